@@ -7,7 +7,18 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-__all__ = ["components", "garch", "garch_fallback", "garch_mean", "gev", "hill", "moments", "pareto", "paths"]
+__all__ = [
+    "components",
+    "garch",
+    "garch_fallback",
+    "garch_mean",
+    "gev",
+    "hill",
+    "moments",
+    "pareto",
+    "paths",
+    "windows",
+]
 
 if TYPE_CHECKING:
     from stream_risk.estimation import (
@@ -20,6 +31,7 @@ if TYPE_CHECKING:
         moments,
         pareto,
         paths,
+        windows,
     )
 else:
 

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -15,6 +16,7 @@ from stream_risk.messages import Forecast, Horizon, Level
 from stream_risk.models.base import Estimate, Floats
 from stream_risk.models.horizons import horizon_estimate, losses_used
 from stream_risk.models.registry import build_model
+from stream_risk.models.rule import EvtRule
 from stream_risk.settings import InstrumentSettings
 from stream_risk.settings.instrument import HorizonMethod
 
@@ -65,6 +67,9 @@ class Forecaster:
         ahead = (losses_used(settings.horizon_method, days, settings.window) for days in settings.horizons)
         self.closes_needed = 1 + max(settings.window + since_refit, SPREAD_DAYS, *ahead)
         """So many trailing closes fully determine the latest forecast."""
+        self.fits_together = (
+            isinstance(self.model, EvtRule) and self.model.mean == "zero" and settings.refit_every == 1
+        )
 
     def loss(self, before: float, after: float) -> float:
         return self.sign * (math.log(after / before) if self.logarithmic else after - before) + 0.0
@@ -121,6 +126,16 @@ class Forecaster:
         for later in range(start + 1, at + 1):
             last = self._step(losses, later, last)
         return last
+
+    def estimates(self, values: Floats, days: Sequence[tuple[int, int]]) -> Iterator[Estimate]:
+        """What `estimate` gives for many days, at less cost. It needs `fits_together`.
+
+        `values` holds any number of instruments' losses end to end. A day is where its instrument's begin, and `at`.
+        """
+        assert isinstance(self.model, EvtRule) and self.fits_together
+        window = self.settings.window
+        spans = [(offset + at - window if at > window else offset, offset + at) for offset, at in days]
+        return self.model.fit_each(values, spans, self.settings.levels)
 
     def horizon(
         self, losses: Losses, at: int, estimate: Estimate, days: int, method: HorizonMethod | None = None

@@ -20,7 +20,7 @@ class GarchModel(ScaledModel, frozen=True, kw_only=True):
     def filter(self, window: Window) -> Filtered:
         garch, losses, asymmetric = estimation.garch, window.losses, self.volatility == "gjr"
         from_mean = self.variance_start == "mean"
-        square = window.sd**2 * (1 - 1 / len(losses)) + window.mean**2
+        square = window.sd * window.sd * (1 - 1 / len(losses)) + window.mean * window.mean
         if self.mean == "zero":
             mu = phi = 0.0
             start = square if from_mean else garch.backcast(losses)

@@ -1,5 +1,7 @@
 """The default model: GARCH, a Pareto tail, and a second, narrower tail when the market is stressed (Arzola, 2014)."""
 
+from collections.abc import Iterator, Sequence
+from functools import partial
 from math import sqrt
 from typing import ClassVar, Literal
 
@@ -7,13 +9,16 @@ import numpy as np
 
 from stream_risk import estimation
 from stream_risk.errors import InputError
+from stream_risk.models.background import rows_of
 from stream_risk.models.base import Estimate, Floats
 from stream_risk.models.dynamics import CARRIED, Dynamics
 from stream_risk.models.garch import GarchModel
-from stream_risk.models.scaled import Window, estimate_of, joined, rising, scaled
+from stream_risk.models.scaled import Window, estimate_of, is_ordinary, joined, rising, scaled
 from stream_risk.models.tail import (
     MIN_EXCESSES,
+    WARNINGS,
     Estimator,
+    Tail,
     fit_largest,
     largest,
     losses_for,
@@ -68,16 +73,66 @@ class EvtRule(GarchModel, frozen=True, kw_only=True):
         first = _ROWS + 2 * count if size > bar or peak > bar else _ROWS
         return scaled(last, mu + phi * loss, sigma, first)
 
+    def fit_each(
+        self, losses: Floats, spans: Sequence[tuple[int, int]], levels: tuple[float, ...]
+    ) -> Iterator[Estimate]:
+        """What `fit` gives for each `losses[start:stop]`, with the kernels on another thread. For a zero mean only."""
+        needed, asymmetric = self.min_losses, self.volatility == "gjr"
+        counts = {n: self._excesses(n) for n in {stop - start for start, stop in spans} if n >= needed}
+        jobs = [(start, stop, *counts[stop - start]) for start, stop in spans if stop - start >= needed]
+        fitter = estimation.windows.fitter(asymmetric, self.variance_start == "mean", self.estimator == "mle")
+        rows = rows_of(partial(fitter, losses), np.array(jobs, np.int64))
+        return (
+            self._from_row(losses[start:stop], next(rows), counts[stop - start], levels)
+            if stop - start >= needed
+            else self.fit(losses[start:stop], levels)
+            for start, stop in spans
+        )
+
+    def _from_row(
+        self, losses: Floats, row: list[float], excesses: tuple[int, int], levels: tuple[float, ...]
+    ) -> Estimate:
+        """`row` is as estimation/windows.py gives it."""
+        mean, sd, zeros, flat, converged, w, a, g, b, start, variance = row[:11]
+        n, (wide, few) = len(losses), excesses
+        if not (converged and is_ordinary(n, mean, sd, zeros, flat)):
+            return self.fit(losses, levels)
+        return self._with_tails(
+            Window(losses, None, mean, sd),
+            Dynamics(w, a, g, b, 0.0, 0.0, start, 0.0, variance),
+            {"w": w, "a": a, "b": b, "g": g} if self.volatility == "gjr" else {"w": w, "a": a, "b": b},
+            Tail(row[11], row[12], row[13], wide / n, WARNINGS[int(row[14])]),
+            Tail(row[15], row[16], row[17], few / n, WARNINGS[int(row[18])]) if few else None,
+            levels,
+        )
+
+    def _excesses(self, n: int) -> tuple[int, int]:
+        """Of the main tail, and of the stress tail: none if it would have too few."""
+        few = round(self.stress_fraction * n)
+        return round(self.tail_fraction * n), few if few >= MIN_EXCESSES else 0
+
     def _fit(self, window: Window, levels: tuple[float, ...]) -> Estimate:
         dynamics, residuals, params, failure = self.filter(window)
         n, top = len(residuals), largest(residuals, max(self.tail_fraction, self.stress_fraction))
         tail = fit_largest(top, n, self.tail_fraction, self.estimator)
+        narrow = fit_largest(top, n, self.stress_fraction, self.estimator) if self._excesses(n)[1] else None
+        return self._with_tails(window, dynamics, params, tail, narrow, levels, failure)
+
+    def _with_tails(
+        self,
+        window: Window,
+        dynamics: Dynamics,
+        params: dict[str, float],
+        tail: Tail,
+        narrow: Tail | None,
+        levels: tuple[float, ...],
+        failure: str | None = None,
+    ) -> Estimate:
         params["u"], params["xi"], params["beta"] = tail[:3]
         var, es = tail.quantiles(levels)
         stress_var, stress_es, fractions = var.copy(), es.copy(), [self.tail_fraction] * len(levels)
         warning = None
-        if round(self.stress_fraction * n) >= MIN_EXCESSES:
-            narrow = fit_largest(top, n, self.stress_fraction, self.estimator)
+        if narrow:
             params["stress_u"], params["stress_xi"], params["stress_beta"] = narrow[:3]
             for i, level in enumerate(levels):
                 if level not in self.stress_levels:

@@ -17,6 +17,7 @@ FLAT_DAYS = 10
 """So many unchanged closes in a row are a halt or a dead feed, not a calm market."""
 
 _NEGLIGIBLE = 1e-9
+_TINY, _HUGE = 1e-100, 1e100
 
 
 class Window(NamedTuple):
@@ -98,7 +99,7 @@ class ScaledModel(Section, frozen=True, kw_only=True):
         try:
             if sd <= _NEGLIGIBLE * abs(mean) < math.inf:
                 raise NoForecastError("the losses in the window do not vary")
-            if not 1e-100 < sd < 1e100:
+            if not _TINY < sd < _HUGE:
                 raise NoForecastError("the losses are too large or too small to compute with")
             estimate = self._fit(Window(losses, ranges, mean, sd), levels)
         except NoForecastError as error:
@@ -136,6 +137,11 @@ class ScaledModel(Section, frozen=True, kw_only=True):
         return estimate_of(
             dynamics, last.carry[CARRIED:middle], last.carry[middle:], last.tail_fraction, last.params
         )
+
+
+def is_ordinary(n: int, mean: float, sd: float, zeros: float, flat: float) -> bool:
+    """Whether a window passes every check in `ScaledModel.fit` without remark."""
+    return flat < FLAT_DAYS and 2 * zeros <= n and sd > _NEGLIGIBLE * abs(mean) and _TINY < sd < _HUGE
 
 
 def rising(var: Sequence[float], es: Sequence[float]) -> tuple[list[float], list[float]]:
