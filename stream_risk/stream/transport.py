@@ -7,6 +7,7 @@ event for a whole poll, and starts each partition exactly where the reader says 
 import asyncio
 import contextlib
 import math
+from collections import OrderedDict
 from collections.abc import AsyncIterator, Coroutine, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
@@ -14,6 +15,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import faust
 from aiokafka import AIOKafkaConsumer, TopicPartition, errors
+from aiokafka.consumer.fetcher import FetchResult
 from aiokafka.coordinator.assignors.range import RangePartitionAssignor
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, ConsumerMessage
@@ -66,12 +68,27 @@ class _PollMessage(ConsumerMessage):
     done: asyncio.Event
 
 
+class _BareRecords(OrderedDict[TopicPartition, Any]):
+    """The fetcher's buffer, made to hand out records as its parser gives them.
+
+    Copying each into a ConsumerRecord is half of the cost of reading. Checksums and aborted transactions are still
+    aiokafka's work.
+    """
+
+    def __setitem__(self, partition: TopicPartition, result: Any) -> None:
+        if isinstance(result, FetchResult):
+            result._partition_records._consumer_record = lambda partition, record: record
+        super().__setitem__(partition, result)
+
+
 class _Thread(driver.AIOKafkaConsumerThread):
     async def on_start(self) -> None:
         """Faust gives up if Kafka is away at this moment."""
         while True:
             try:
                 await super().on_start()
+                fetcher = self._consumer._fetcher
+                fetcher._records = _BareRecords(fetcher._records)
                 return
             except KAFKA_FAILURES:
                 await self._consumer.stop()
