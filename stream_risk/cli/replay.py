@@ -88,10 +88,14 @@ def command(
         size = sum(given.size for given in inputs)
         show = stack.enter_context(progress_shown("events"))
         count = passed = read = 0
+        daily = [one for one in series if not isinstance(one, TickSeries)]
+        # A rehearsal needs time order, and so does a symbol that has ticks or comes from two files.
+        rehearsal = speed or settings.worker.clock == "feed"
+        seeding = not rehearsal and len({one.symbol for one in daily}) == len(series)
 
         def chosen() -> Iterator["Sent"]:
             nonlocal passed
-            for sent in spelling.merged(series):
+            for sent in spelling.by_year(daily) if seeding else spelling.merged(series):
                 passed += not since <= sent.at < until
                 if since <= sent.at < until:
                     yield sent

@@ -58,7 +58,7 @@ def apply_history(instrument: Instrument, history: History, out: Outputs) -> Non
 
 
 def enter_close(instrument: Instrument, close: Close, out: Outputs) -> None:
-    appended = close.day > instrument.ledger.last_day
+    appended = close if close.day > instrument.ledger.last_day else None
     if _store(instrument, close, out):
         reforecast(instrument, out, appended)
         rebase(instrument, out)

@@ -1,30 +1,22 @@
 """The monitor: events in, and the same outputs however they are cut into batches."""
 
-import datetime as dt
 import math
 from collections.abc import Callable, Sequence
 from itertools import islice
 
-from stream_risk.calendars import EPOCH_DAY
 from stream_risk.errors import shown
 from stream_risk.events import Close, Event, History, LocalTick, Position, Refusal, Split, Tick
-from stream_risk.events.decoded import LARGEST_NUMBER
-from stream_risk.events.decoder import FIRST_DAY, checked_symbol
+from stream_risk.events.decoder import checked_symbol
+from stream_risk.monitor.checks import CLOCK_SKEW, SMALLEST_PRICE, check_close, check_day, check_tick, placed
 from stream_risk.monitor.clock import apply_time, end_day
 from stream_risk.monitor.closes import apply_close, apply_history, apply_split
-from stream_risk.monitor.journal import instant
 from stream_risk.monitor.outputs import Outputs
 from stream_risk.monitor.plan import Plans
 from stream_risk.monitor.state import Instrument
 from stream_risk.monitor.ticks import apply_tick
 from stream_risk.settings import Settings
 
-CLOCK_SKEW = 300.0
-"""Seconds by which a tick may be ahead of our clock."""
-
 SPLIT_NOTICE_DAYS = 10
-SMALLEST_PRICE = 1e-18
-_FIRST_TS = (FIRST_DAY + 2 - EPOCH_DAY) * 86_400.0
 
 
 class Monitor:
@@ -127,21 +119,21 @@ class Monitor:
         new = instrument is None
         instrument = instrument or self._admit(event.symbol)
         if isinstance(event, LocalTick):
-            event = _placed(event, instrument)
+            event = placed(event, instrument)
         if isinstance(event, Tick):
-            _check_tick(instrument, event, out.now)
+            check_tick(instrument, event, out.now)
             apply_tick(instrument, event, out)
         elif isinstance(event, History):
             for close in event.closes:
-                _check_close(instrument, close, out.now)
+                check_close(instrument, close, out.now)
             apply_history(instrument, event, out)
             out.counts["close"] += len(event.closes)
         elif isinstance(event, Close):
-            _check_close(instrument, event, out.now)
+            check_close(instrument, event, out.now)
             apply_close(instrument, event, out)
             out.counts["close"] += 1
         elif isinstance(event, Split):
-            _check_day(instrument, event.day, out.now + SPLIT_NOTICE_DAYS * 86_400)
+            check_day(instrument, event.day, out.now + SPLIT_NOTICE_DAYS * 86_400)
             apply_split(instrument, event, out)
             out.counts["split"] += 1
         if new:
@@ -185,43 +177,3 @@ class Monitor:
             raise Refusal(
                 "invalid", f"{shown(position.portfolio)} has weights but no value to hold a quantity in"
             )
-
-
-def _placed(tick: LocalTick, instrument: Instrument) -> Tick:
-    if not 1900 <= tick.when.year < 9000:
-        raise Refusal("date", f"the time {tick.when} is out of range")
-    ts = tick.when.replace(tzinfo=instrument.plan.calendar.zone).timestamp()
-    return Tick(tick.symbol, ts, tick.price, tick.bid, tick.ask)
-
-
-def _check_tick(instrument: Instrument, tick: Tick, now: float) -> None:
-    _check_price(instrument, tick.price)
-    if tick.bid is not None and tick.ask is not None and tick.price == (tick.bid + tick.ask) / 2:
-        # Half of a one-sided quote is no price.
-        _check_price(instrument, min(tick.bid, tick.ask))
-    if tick.ts > now + CLOCK_SKEW:
-        when = instant(tick.ts) if tick.ts < 2e11 else f"{tick.ts:g}"
-        raise Refusal("future", f"the time {when} is in the future; check the feed's clock and time zone")
-    if tick.ts < _FIRST_TS:
-        raise Refusal("date", "the time is before 1900")
-
-
-def _check_price(instrument: Instrument, price: float) -> None:
-    if not abs(price) <= LARGEST_NUMBER:
-        raise Refusal("price", f"the price {price:g} is larger than any real one")
-    if price < SMALLEST_PRICE and instrument.plan.forecaster.logarithmic:
-        raise Refusal("price", f'the price {price:g} has no log return; if it is real, set returns = "diff"')
-
-
-def _check_close(instrument: Instrument, close: Close, now: float) -> None:
-    _check_price(instrument, close.price)
-    _check_day(instrument, close.day, now)
-
-
-def _check_day(instrument: Instrument, day: int, now: float) -> None:
-    """A day is in the future until its session opens."""
-    ahead = day - EPOCH_DAY - now // 86_400
-    if ahead > 2 or (ahead >= -1 and instrument.plan.calendar.session(day).opens > now + CLOCK_SKEW):
-        raise Refusal(
-            "future", f"the date {dt.date.fromordinal(day)} is in the future; send it once it has come"
-        )

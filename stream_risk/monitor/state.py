@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from stream_risk.messages import Returns, Side
 from stream_risk.models.base import Estimate
+from stream_risk.monitor.foreseen import Run
 from stream_risk.monitor.journal import Journal
 from stream_risk.monitor.ledger import Ledger, row_dtype
 from stream_risk.monitor.plan import Plan
@@ -75,6 +76,7 @@ class Instrument:
     """
 
     __slots__ = (
+        "ahead",
         "basis",
         "changed",
         "due",
@@ -109,6 +111,7 @@ class Instrument:
         self.changed = True  # something other than `today` waits to be stored
         self.due = -math.inf  # when the clock next has anything to do
         self.basis: Basis | None = None
+        self.ahead: Run | None = None
         # A tick no later than `until` and priced within [low, high] needs no second look.
         self.until, self.low, self.high = -math.inf, math.inf, -math.inf
 

@@ -24,4 +24,7 @@ def exercise(forecaster: Forecaster) -> None:
     count = forecaster.model.min_losses + 300
     prices = 100 * np.exp(np.cumsum(0.01 * np.random.default_rng(0).standard_t(5, count)))
     days = _ANY_MONDAY - np.arange(count)[::-1]
-    forecaster.latest("", Closes(days, prices, prices * 1.01, prices * 0.99))
+    closes = Closes(days, prices, prices * 1.01, prices * 0.99)
+    forecaster.latest("", closes)
+    if forecaster.fits_together:
+        list(forecaster.estimates(forecaster.losses(closes).values, [(0, count - 1)]))

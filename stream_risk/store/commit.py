@@ -1,7 +1,7 @@
 """One fenced, atomic write to Redis."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import chain
 from typing import Any
 
@@ -74,6 +74,7 @@ end)
 return commits
 """
 _PAIRS = 1000  # Lua unpacks at most 8000 values
+_PIECE = 1000
 
 
 class Commit:
@@ -116,20 +117,32 @@ class Committer:
 
     def __call__(self, commit: Commit) -> int:
         """The number of this commit, or 0 if a condition failed. After an exception it may have run or not."""
-        # redis-py would first pass each of the thousands of arguments through Python.
-        command: Any = (*self._head, *commit.arguments)
-        packed = hiredis.pack_command(command)
+        command = (*self._head, *commit.arguments)
         try:
-            return self._send(packed)
+            return self._send(command)
         except NoScriptError:
             self._client.script_load(_SCRIPT)
-            return self._send(packed)
+            return self._send(command)
 
-    def _send(self, packed: bytes) -> int:
+    def _send(self, command: tuple[Argument, ...]) -> int:
         pool = self._client.connection_pool
         connection = pool.get_connection()
         try:
-            connection.send_packed_command([packed])
+            connection.send_packed_command(_packed(command))
             return int(connection.read_response())
         finally:
             pool.release(connection)
+
+
+def _packed(command: Any) -> Iterator[bytes | memoryview]:
+    """The command in Redis's protocol. redis-py would pass each of the thousands of arguments through Python.
+
+    It goes in pieces, which Redis reads while the next is packed, and which need no fresh memory from the system.
+    """
+    if len(command) <= _PIECE:
+        yield hiredis.pack_command(command)
+        return
+    yield b"*%d\r\n" % len(command)
+    for start in range(0, len(command), _PIECE):
+        piece = hiredis.pack_command(command[start : start + _PIECE])
+        yield memoryview(piece)[piece.index(b"\n") + 1 :]

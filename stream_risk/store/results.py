@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Literal
 
 import msgspec
+from msgspec.structs import replace
 
 from stream_risk.calendars import EPOCH_DAY
 from stream_risk.events import Close, Position, Split
@@ -71,9 +72,11 @@ class Results:
         histories: dict[str, list[HistoryEntry]] = defaultdict(list)
         notes = []
         for symbol, entry in out.history:
-            histories[symbol].append(entry)
-            if forecast := entry.forecast:
+            if not (forecast := entry.forecast):
+                histories[symbol].append(entry)
+            else:
                 text = _json(forecast)
+                histories[symbol].append(replace(entry, forecast=msgspec.Raw(text)))  # encoded once
                 latest[symbol] = forecast, text
                 # A symbol that is forgotten counts from 1 again, so the number alone is no id.
                 letters.append(

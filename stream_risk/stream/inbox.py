@@ -1,7 +1,7 @@
 """Events that have been fetched and decoded, and wait to be committed."""
 
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -9,6 +9,12 @@ from msgspec.structs import replace
 from stream_risk.events import Event, History, LocalTick, Tick
 from stream_risk.events.decoded import Refusal
 from stream_risk.messages import Rejection
+
+CLOSES_PER_COMMIT = 2500
+"""A burst of closes is cut up, so that ticks on other partitions pass between the parts."""
+
+SYMBOL_COST = 4
+"""Storing a symbol's daily state takes about as long as forecasting from so many closes."""
 
 _EVENT_SHOWN = 2000
 
@@ -30,16 +36,19 @@ class Inbox(Struct, frozen=True, gc=False):
     sent: float | None = None
 
     def head(self, budget: int) -> tuple["Inbox", int]:
-        """The longest start that has about `budget` events other than ticks, and how many it has."""
+        """The longest start that costs about `budget`, and its cost. A tick costs nothing."""
         if self.events and isinstance(self.events[0], _QUICK) and len(set(map(type, self.events))) == 1:
             return self, 0
-        used = 0
+        used, symbols = 0, set()
         for at, event in enumerate(self.events):
             if not isinstance(event, _QUICK):
                 if used >= budget:
                     return self._part(slice(at), self.since, self.offsets[at]), used
-                # A close that is only stored costs about a tenth of one that is forecast from.
-                used += 1 + len(event.closes) // 10 if isinstance(event, History) else 1
+                if event.symbol not in symbols:
+                    symbols.add(event.symbol)
+                    used += SYMBOL_COST
+                # A close that is only stored costs about a quarter of one that is forecast from.
+                used += 1 + len(event.closes) // 4 if isinstance(event, History) else 1
         return self, used
 
     def from_offset(self, offset: int) -> "Inbox":
@@ -71,3 +80,22 @@ class Inbox(Struct, frozen=True, gc=False):
 
 
 _QUICK = (Tick, LocalTick)
+
+
+def next_parts(inboxes: Iterable[Inbox]) -> tuple[list[Inbox], int]:
+    """As much as one commit takes, and its cost."""
+    parts, cost = [], 0
+    for inbox in inboxes:
+        part, used = inbox.head(CLOSES_PER_COMMIT - cost)
+        cost += used
+        if part.until > part.since:
+            parts.append(part)
+    return parts, cost
+
+
+def move_on(inboxes: dict[str, Inbox], parts: Iterable[Inbox]) -> None:
+    """What is left of an inbox goes to the back of the queue, so that each partition has its turn."""
+    for part in parts:
+        inbox = inboxes.pop(part.source)
+        if part.until < inbox.until:
+            inboxes[part.source] = inbox.from_offset(part.until)

@@ -4,12 +4,14 @@ import random
 import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
 from operator import attrgetter
 
-from stream_risk.events import Decoder, Position
+from stream_risk.events import Decoder, Event, Position
 from stream_risk.messages import Alert, Rejection
 from stream_risk.metrics.board import Board
 from stream_risk.monitor.live import live_of
+from stream_risk.monitor.lookahead import look_ahead
 from stream_risk.monitor.machine import Monitor
 from stream_risk.monitor.outputs import Outputs
 from stream_risk.monitor.state import Instrument
@@ -20,12 +22,10 @@ from stream_risk.store.commit import Commit
 from stream_risk.store.database import Database, Meta, replay_field
 from stream_risk.store.instruments import InstrumentStore
 from stream_risk.store.results import Results
-from stream_risk.stream.inbox import Inbox
+from stream_risk.stream.inbox import Inbox, move_on, next_parts
+from stream_risk.stream.overlap import Overlap
 
-CLOSES_PER_COMMIT = 500
-"""A burst of closes is cut up, so that ticks on other partitions pass between the parts."""
-
-_LOADS_PER_COMMIT = 500
+_SYMBOLS_PER_COMMIT = 500
 _symbol_of = attrgetter("symbol")
 
 Listener = Callable[[Outputs, list[Rejection]], None]
@@ -53,6 +53,7 @@ class Pipeline:
         self._store = InstrumentStore(database, self.monitor)
         self._results = Results(settings.redis, relayed)
         self._listener = listener
+        self._overlap = Overlap(self.monitor.instruments)
         self._meta = Meta(b"", 0, -1)
         self._synced = False
         self._unloaded: list[str] = []
@@ -96,29 +97,19 @@ class Pipeline:
     def step(self, sources: Collection[str] | None = None) -> bool:
         """Commit the next part of these inboxes, or of all, at once. False if the fence refused it."""
         self.ensure_synced()
-        parts, budget = [], CLOSES_PER_COMMIT
-        for inbox in (
+        parts, cost = next_parts(
             inbox for source, inbox in self.inboxes.items() if sources is None or source in sources
-        ):
-            part, used = inbox.head(budget)
-            budget -= used
-            if part.until > part.since:
-                parts.append(part)
+        )
         if not parts:
             return True
         symbols = set().union(*(map(_symbol_of, part.events) for part in parts)) - {None}
         try:
             with self._attempt(symbols) as (commit, out):
-                self._apply(parts, symbols, commit, out)
+                self._apply(parts, symbols, commit, out, cost > 0)
         except _Conflict:
             return False
-        for part in parts:
-            # To the back of the queue, so that each partition has its turn at the budget.
-            inbox = self.inboxes.pop(part.source)
-            if part.source:
-                self.offsets[part.source] = part.until
-            if part.until < inbox.until:
-                self.inboxes[part.source] = inbox.from_offset(part.until)
+        self.offsets |= {part.source: part.until for part in parts if part.source}
+        move_on(self.inboxes, parts)
         self.board.committed(min((part.sent for part in parts if part.sent), default=None))
         return True
 
@@ -126,14 +117,14 @@ class Pipeline:
         """Commit some of what the time brings. True while more may be due."""
         self.ensure_synced()
         out = self.monitor.outputs(time.time())
-        changed = self.monitor.apply_time(clock_of, out, CLOSES_PER_COMMIT, last)
+        changed = self.monitor.apply_time(clock_of, out, _SYMBOLS_PER_COMMIT, last)
         if changed:
             try:
                 with self._attempt(changed) as (commit, _):
                     self._commit(commit, out, changed, [])
             except _Conflict:
                 return False
-        return len(changed) == CLOSES_PER_COMMIT
+        return len(changed) == _SYMBOLS_PER_COMMIT
 
     def skip_to(self, source: str, offset: int, alert: Alert | None) -> bool:
         """Move the stored offset to where Kafka still has input."""
@@ -165,7 +156,7 @@ class Pipeline:
 
     def load_claimed(self) -> bool:
         """Read some of the claimed instruments, so that a large claim does not hold events up. True while more wait."""
-        symbols = self._unloaded[-_LOADS_PER_COMMIT:]
+        symbols = self._unloaded[-_SYMBOLS_PER_COMMIT:]
         if symbols:
             try:
                 with self._attempt(symbols) as (commit, out):
@@ -174,7 +165,7 @@ class Pipeline:
                         self._commit(commit, out, resettled, [])
             except _Conflict:
                 return True
-            del self._unloaded[-_LOADS_PER_COMMIT:]
+            del self._unloaded[-_SYMBOLS_PER_COMMIT:]
             for symbol in reversed(symbols):
                 if instrument := self.monitor.instruments.get(symbol):
                     self.board.show(instrument, live_of(instrument), daily=True)
@@ -195,12 +186,17 @@ class Pipeline:
                 time.sleep(random.uniform(0, 0.02))  # two writers of one symbol must not stay in step
             raise
 
-    def _apply(self, parts: list[Inbox], symbols: set[str], commit: Commit, out: Outputs) -> None:
+    def _apply(
+        self, parts: list[Inbox], symbols: set[str], commit: Commit, out: Outputs, daily: bool
+    ) -> None:
+        """`daily` says that there are more than ticks."""
         touched = self._store.load(symbols - self.monitor.instruments.keys(), out)
         rejections = []
         for part in parts:
             source, until = part.source, part.until
             fresh = self._unseen(part) if part.since < self.offsets.get(replay_field(source), 0) else part
+            if daily:
+                look_ahead(self.monitor.instruments, fresh.events, out.now)
             reached = self.monitor.apply(fresh.events, out)
             for instrument in reached.values():
                 instrument.home = part.home
@@ -209,8 +205,16 @@ class Pipeline:
             touched |= reached
             rejections += [fresh.rejection(at, refusal) for at, refusal in out.refusals]
             out.refusals.clear()
+        if daily:
+            self._overlap.foresee(self._after(parts), out.now)
         self._fence(commit, {part.source: part.until for part in parts if part.source})
         self._commit(commit, out, touched, rejections)
+
+    def _after(self, parts: list[Inbox]) -> list[Event]:
+        """The events that the next step will take, if no others come."""
+        inboxes = dict(self.inboxes)
+        move_on(inboxes, parts)
+        return [event for part in next_parts(inboxes.values())[0] for event in part.events]
 
     def _unseen(self, part: Inbox) -> Inbox:
         """After a restore a symbol may be ahead of its partition, and must not hear its events twice."""
@@ -238,7 +242,7 @@ class Pipeline:
         marks = self._store.stage(commit, instruments, out)
         self._results.stage(commit, out, filter(None, lives), rejections)
         started = time.perf_counter()
-        number = self.database.commit(commit)
+        number = self._overlap.during(partial(self.database.commit, commit))
         self.board.commit_duration.observe(time.perf_counter() - started)
         if not number:
             raise _Conflict

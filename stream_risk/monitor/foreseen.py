@@ -1,0 +1,52 @@
+"""What was worked out for a symbol's coming closes before their turn. monitor/lookahead.py fills it in."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import islice
+
+from stream_risk.events import Close
+from stream_risk.models.base import Estimate
+from stream_risk.models.forecaster import Closes, Losses
+
+
+class Fits:
+    """Estimates in the order in which they will be wanted, each made when asked for or in an idle moment."""
+
+    def __init__(self, estimates: Iterator[Estimate]) -> None:
+        self._rest, self._made = estimates, list[Estimate]()
+
+    def get(self, number: int) -> Estimate:
+        while number >= len(self._made):
+            self._made.append(next(self._rest))
+        return self._made[number]
+
+    def make(self, most: int) -> bool:
+        """False once all are made."""
+        before = len(self._made)
+        self._made += islice(self._rest, most)
+        return len(self._made) - before == most
+
+
+@dataclass(slots=True)
+class Run:
+    """`closes` is the stored window and then `coming`. `numbers` gives each coming close's place in `fits`.
+
+    It holds only while those very closes are appended one after another, and nothing else changes the window.
+    """
+
+    coming: list[Close]
+    closes: Closes
+    losses: Losses
+    fits: Fits | None = None
+    numbers: list[int] = field(default_factory=list)
+    used: int = 0
+
+    def expects(self, close: Close | None) -> bool:
+        return self.coming[self.used] is close
+
+    def take(self) -> tuple[int, Estimate | None]:
+        """The next close's place in `closes`, and the live model's estimate there if it was fitted ahead."""
+        used = self.used
+        self.used += 1
+        at = len(self.closes.days) - len(self.coming) + used
+        return at, self.fits.get(self.numbers[used]) if self.fits else None
