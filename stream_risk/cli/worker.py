@@ -1,8 +1,6 @@
 """`stream-risk worker`."""
 
-import gc
 import os
-import sys
 from typing import Annotated
 
 import typer
@@ -30,12 +28,10 @@ def command(
     import logging
 
     from stream_risk.stream.logs import start_logging
+    from stream_risk.stream.tuning import tune_process
 
     start_logging(settings.worker)
-    # The monitor's thread and Kafka's take turns; the default of 5 ms would show in every alert's latency.
-    sys.setswitchinterval(0.0002)
-    # A poll makes thousands of short-lived records, none in a cycle, and each sweep for cycles is a pause.
-    gc.set_threshold(100_000, 20, 20)
+    tune_process()
     status = asyncio.new_event_loop().run_until_complete(_serve(settings))
     logging.shutdown()
     # A thread that waits on a dead server must not keep the process alive. All state is in Redis.

@@ -13,12 +13,15 @@ class Fits:
     """Estimates in the order in which they will be wanted, each made when asked for or in an idle moment."""
 
     def __init__(self, estimates: Iterator[Estimate]) -> None:
-        self._rest, self._made = estimates, list[Estimate]()
+        self._rest, self._made = estimates, list[Estimate | None]()
 
-    def get(self, number: int) -> Estimate:
-        while number >= len(self._made):
-            self._made.append(next(self._rest))
-        return self._made[number]
+    def take(self, number: int) -> Estimate | None:
+        """Each is given once and let go, so that its memory is used again while it is still in the cache."""
+        made = self._made
+        while number >= len(made):
+            made.append(next(self._rest))
+        estimate, made[number] = made[number], None
+        return estimate
 
     def make(self, most: int) -> bool:
         """False once all are made."""
@@ -49,4 +52,4 @@ class Run:
         used = self.used
         self.used += 1
         at = len(self.closes.days) - len(self.coming) + used
-        return at, self.fits.get(self.numbers[used]) if self.fits else None
+        return at, self.fits.take(self.numbers[used]) if self.fits else None

@@ -45,6 +45,8 @@ local refusal = each(function(name, first, last)
     local ok
     if name == '+thin' then
       ok = redis.acl_check_cmd('ZRANGEBYSCORE', key, 0, 0) and redis.acl_check_cmd('ZREM', key, '')
+    elseif name == '+publish' then
+      name, ok = 'PUBLISH', redis.acl_check_cmd('PUBLISH', key, '')
     else
       ok = redis.acl_check_cmd(unpack(ARGV, first, last))
     end
@@ -67,6 +69,8 @@ each(function(name, first, last)
       table.sort(entries, function(a, b) return a[1] < b[1] end)
       for i = 2, #entries - most + 1 do redis.call('ZREM', key, entries[i][2]) end
     end
+  elseif name == '+publish' then
+    for at = first + 2, last do redis.call('PUBLISH', ARGV[first + 1], ARGV[at]) end
   elseif string.sub(name, 1, 1) ~= '?' then
     redis.call(unpack(ARGV, first, last))
   end
@@ -92,6 +96,10 @@ class Commit:
         flat = list(chain.from_iterable(pairs.items() if isinstance(pairs, Mapping) else pairs))
         for start in range(0, len(flat), 2 * _PAIRS):
             self.add(*head, *flat[start : start + 2 * _PAIRS])
+
+    def publish(self, channel: str, messages: list[bytes]) -> None:
+        if messages:
+            self.add("+publish", channel, *messages)
 
     def thin_history(self, key: str, score: int, most: int) -> None:
         """Keep at most so many forecasts, and so many outcomes, of one date: the first and the latest."""

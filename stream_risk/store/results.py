@@ -69,35 +69,29 @@ class Results:
         keys = self._keys
         letters: list[Letter] = []
         latest: dict[str, tuple[Forecast, bytes]] = {}
-        histories: dict[str, list[HistoryEntry]] = defaultdict(list)
+        histories: dict[str, list[tuple[int, bytes]]] = defaultdict(list)
         notes = []
         for symbol, entry in out.history:
-            if not (forecast := entry.forecast):
-                histories[symbol].append(entry)
-            else:
+            if forecast := entry.forecast:
                 text = _json(forecast)
-                histories[symbol].append(replace(entry, forecast=msgspec.Raw(text)))  # encoded once
+                entry = replace(entry, forecast=msgspec.Raw(text))  # encoded once
                 latest[symbol] = forecast, text
                 # A symbol that is forgotten counts from 1 again, so the number alone is no id.
                 letters.append(
                     ("forecasts", symbol, f"forecast:{symbol}:{zlib.crc32(text):08x}:{entry.seq}", text)
                 )
-                notes.append(
-                    Update(
-                        symbol=symbol,
-                        as_of=forecast.as_of,
-                        for_date=forecast.for_date,
-                        status=forecast.status,
-                    )
+                note = Update(
+                    symbol=symbol, as_of=forecast.as_of, for_date=forecast.for_date, status=forecast.status
                 )
-        for symbol, entries in histories.items():
-            self.stage_history(commit, symbol, entries)
+                notes.append(_json(note))
+            histories[symbol].append((score(entry.date), _json(entry)))
+        for symbol, scored in histories.items():
+            self._stage_scored(commit, symbol, scored)
         for symbol, date in out.revised:
             commit.thin_history(keys.history(symbol), score(date), REVISIONS_KEPT)
         self.stage_latest(commit, latest.values())
         commit.add_pairs(("MSET",), [(keys.live(live.symbol), _json(live)) for live in lives])
-        for note in notes:
-            commit.add("PUBLISH", keys.updates, _json(note))
+        commit.publish(keys.updates, notes)
 
         if out.alerts:
             commit.expect_type(keys.alerts, "stream")
@@ -122,14 +116,15 @@ class Results:
             commit.add_pairs(("ZADD", keys.symbols), expiries)
 
     def stage_history(self, commit: Commit, symbol: str, entries: list[HistoryEntry]) -> None:
-        if not entries:
-            return
-        key, first = self._keys.history(symbol), max([entry.date for entry in entries]) - self._history
+        if entries:
+            self._stage_scored(commit, symbol, [(score(entry.date), _json(entry)) for entry in entries])
+
+    def _stage_scored(self, commit: Commit, symbol: str, entries: list[tuple[int, bytes]]) -> None:
+        key, last = self._keys.history(symbol), max(entries)[0]
+        first = score(dt.date(last // 10_000, last // 100 % 100, last % 100) - self._history)
         commit.expect_type(key, "zset")
-        commit.add_pairs(
-            ("ZADD", key), [(score(entry.date), _json(entry)) for entry in entries if entry.date > first]
-        )
-        commit.add("ZREMRANGEBYSCORE", key, 0, score(first))
+        commit.add_pairs(("ZADD", key), [entry for entry in entries if entry[0] > first])
+        commit.add("ZREMRANGEBYSCORE", key, 0, first)
 
     def _enqueue(
         self, commit: Commit, key: str, items: list[Letter] | list[Close | Split | Position]

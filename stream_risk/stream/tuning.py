@@ -1,0 +1,20 @@
+"""Settings of the whole process, for a worker that handles events in large batches."""
+
+import ctypes
+import gc
+import platform
+import sys
+
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # glibc's malloc.h
+_KEPT = 16 << 20
+
+
+def tune_process() -> None:
+    # The monitor's thread and Kafka's take turns; the default of 5 ms would show in every alert's latency.
+    sys.setswitchinterval(0.0002)
+    # A poll makes thousands of short-lived records, none in a cycle, and each sweep for cycles is a pause.
+    gc.set_threshold(100_000, 20, 20)
+    # Otherwise each batch's memory goes back to the system, and the next pays a page fault for every 4 KB of it.
+    if platform.libc_ver()[0] == "glibc":
+        for option in (_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD):
+            ctypes.CDLL(None).mallopt(option, _KEPT)
