@@ -17,6 +17,7 @@ __all__ = [
     "moments",
     "pareto",
     "paths",
+    "rule",
     "windows",
 ]
 
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
         moments,
         pareto,
         paths,
+        rule,
         windows,
     )
 else:

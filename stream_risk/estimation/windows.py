@@ -1,4 +1,4 @@
-"""Zero-mean GARCH and two Pareto tails for many windows, in one call that leaves the GIL free throughout."""
+"""The rule with a zero mean, for many windows, in one call that leaves the GIL free throughout."""
 
 import math
 from collections.abc import Callable
@@ -12,9 +12,7 @@ from numpy.typing import NDArray
 from stream_risk.estimation import garch, moments, pareto
 from stream_risk.estimation.addresses import address_of, caller
 from stream_risk.estimation.kernel import Floats, inner, kernel
-
-COLUMNS = 19
-"""A window's row: four from `describe`; converged, w, a, g, b, start and tomorrow's variance; four for each tail."""
+from stream_risk.estimation.rule import Rule, columns, conclude
 
 _REAL, _WHOLE, _FLAG = types.float64, types.int64, types.boolean
 _REALS = _REAL[::1]
@@ -32,8 +30,8 @@ _describe, _backcast, _maximise, _standardise, _gather, _tail = map(
 @cache
 def fitter(
     asymmetric: bool, from_mean: bool, likeliest: bool
-) -> Callable[[Floats, NDArray[np.int64]], Floats]:
-    """A function of losses and jobs that gives a row for each job, with the digits that the single kernels give.
+) -> Callable[[Rule, Floats, NDArray[np.int64]], Floats]:
+    """A function of a rule, losses and jobs that gives a row for each job, with the digits that the single kernels give.
 
     A job is (start, stop, excesses of the first tail, of the second). A tail of no excesses is left out.
     """
@@ -46,9 +44,12 @@ def fitter(
         address_of(pareto.maximum_likelihood if likeliest else pareto.weighted_moments, _TAIL),
     )
 
-    def fit(losses: Floats, jobs: NDArray[np.int64]) -> Floats:
-        rows, spare = np.zeros((len(jobs), COLUMNS)), np.empty(int((jobs[:, 1] - jobs[:, 0]).max()))
-        _fit_all(addresses, losses, jobs, asymmetric, from_mean, garch.STARTS, garch.SCOUTS, spare, rows)
+    def fit(rule: Rule, losses: Floats, jobs: NDArray[np.int64]) -> Floats:
+        rows = np.zeros((len(jobs), columns(len(rule.levels))))
+        spare = np.empty(int((jobs[:, 1] - jobs[:, 0]).max()))
+        _fit_all(
+            addresses, rule, losses, jobs, asymmetric, from_mean, garch.STARTS, garch.SCOUTS, spare, rows
+        )
         return rows
 
     return fit
@@ -57,6 +58,7 @@ def fitter(
 @kernel
 def _fit_all(
     addresses: Any,
+    rule: Rule,
     losses: Floats,
     jobs: NDArray[np.int64],
     asymmetric: bool,
@@ -79,14 +81,15 @@ def _fit_all(
         w, a, g, b, _, converged = _maximise(maximise, (window, square, start, asymmetric, starts, scouts))
         if not converged:
             continue
-        row[4], row[5], row[6], row[7], row[8], row[9] = 1.0, w, a, g, b, start
-        row[10] = _standardise(standardise, (window, w, a, g, b, start, residuals))
-        top = residuals[: _gather(gather, (residuals, max(jobs[job, 2], jobs[job, 3]) + 1))]
+        variance = _standardise(standardise, (window, w, a, g, b, start, residuals))
+        wide, few = jobs[job, 2], jobs[job, 3]
+        top = residuals[: _gather(gather, (residuals, max(wide, few) + 1))]
         _sort(top)
-        for which in range(2):
-            if jobs[job, 2 + which]:
-                at = 11 + 4 * which
-                row[at], row[at + 1], row[at + 2], row[at + 3] = _tail(tail, (top, jobs[job, 2 + which]))
+        row[7], row[8], row[9], remark = _tail(tail, (top, wide))
+        if few and not remark:
+            row[11], row[12], row[13], remark = _tail(tail, (top, few))
+        if not remark:
+            conclude(rule, window, (w, a, g, b, 0.0, 0.0, start, 0.0, variance), wide, few, row)
 
 
 @inner

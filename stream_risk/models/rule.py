@@ -16,9 +16,7 @@ from stream_risk.models.garch import GarchModel
 from stream_risk.models.scaled import Window, estimate_of, is_ordinary, joined, rising, scaled
 from stream_risk.models.tail import (
     MIN_EXCESSES,
-    WARNINGS,
     Estimator,
-    Tail,
     fit_largest,
     largest,
     losses_for,
@@ -77,33 +75,49 @@ class EvtRule(GarchModel, frozen=True, kw_only=True):
         self, losses: Floats, spans: Sequence[tuple[int, int]], levels: tuple[float, ...]
     ) -> Iterator[Estimate]:
         """What `fit` gives for each `losses[start:stop]`, with the kernels on another thread. For a zero mean only."""
-        needed, asymmetric = self.min_losses, self.volatility == "gjr"
-        counts = {n: self._excesses(n) for n in {stop - start for start, stop in spans} if n >= needed}
-        jobs = [(start, stop, *counts[stop - start]) for start, stop in spans if stop - start >= needed]
-        fitter = estimation.windows.fitter(asymmetric, self.variance_start == "mean", self.estimator == "mle")
-        rows = rows_of(partial(fitter, losses), np.array(jobs, np.int64))
+        needed, count = self.min_losses, len(levels)
+        excesses = {n: self._excesses(n) for n in {stop - start for start, stop in spans} if n >= needed}
+        jobs = [(start, stop, *excesses[stop - start]) for start, stop in spans if stop - start >= needed]
+        fitter = estimation.windows.fitter(
+            self.volatility == "gjr", self.variance_start == "mean", self.estimator == "mle"
+        )
+        rule = estimation.rule.Rule(
+            np.array(levels, np.float64),
+            np.array([level in self.stress_levels for level in levels]),
+            self.combine == "switch",
+            float(self.tail_fraction),
+            float(self.stress_fraction),
+            self.lookback,
+            float(self.sd_multiple),
+        )
+        rows = rows_of(partial(fitter, rule, losses), np.array(jobs, np.int64))
         return (
-            self._from_row(losses[start:stop], next(rows), counts[stop - start], levels)
-            if stop - start >= needed
-            else self.fit(losses[start:stop], levels)
+            (stop - start >= needed and self._from_row(next(rows), stop - start, count))
+            or self.fit(losses[start:stop], levels)
             for start, stop in spans
         )
 
-    def _from_row(
-        self, losses: Floats, row: list[float], excesses: tuple[int, int], levels: tuple[float, ...]
-    ) -> Estimate:
-        """`row` is as estimation/windows.py gives it."""
-        mean, sd, zeros, flat, converged, w, a, g, b, start, variance = row[:11]
-        n, (wide, few) = len(losses), excesses
-        if not (converged and is_ordinary(n, mean, sd, zeros, flat)):
-            return self.fit(losses, levels)
-        return self._with_tails(
-            Window(losses, None, mean, sd),
-            Dynamics(w, a, g, b, 0.0, 0.0, start, 0.0, variance),
-            {"w": w, "a": a, "b": b, "g": g} if self.volatility == "gjr" else {"w": w, "a": a, "b": b},
-            Tail(row[11], row[12], row[13], wide / n, WARNINGS[int(row[14])]),
-            Tail(row[15], row[16], row[17], few / n, WARNINGS[int(row[18])]) if few else None,
-            levels,
+    def _from_row(self, row: tuple[float, ...], n: int, count: int) -> Estimate | None:
+        """`row` is as estimation/rule.py lays it out. None if the window calls for a remark, which `fit` will make."""
+        mean, sd, zeros, flat, plain, stressed, sigma, u, xi, beta, narrow = row[:11]
+        if not (plain and is_ordinary(n, mean, sd, zeros, flat)):
+            return None
+        middle, carry = 14 + count, row[14 + 2 * count :]
+        params = {"w": carry[0], "a": carry[1], "b": carry[3]}
+        if self.volatility == "gjr":
+            params["g"] = carry[2]
+        params["u"], params["xi"], params["beta"] = u, xi, beta
+        if narrow:
+            params["stress_u"], params["stress_xi"], params["stress_beta"] = row[11:14]
+        return Estimate(
+            status="ok",
+            var=row[14:middle],
+            es=row[middle : middle + count],
+            tail_fraction=carry[-count:] if stressed else (self.tail_fraction,) * count,
+            sigma=sigma,
+            stressed=stressed > 0.0,
+            params=params,
+            carry=carry,
         )
 
     def _excesses(self, n: int) -> tuple[int, int]:
@@ -115,24 +129,12 @@ class EvtRule(GarchModel, frozen=True, kw_only=True):
         dynamics, residuals, params, failure = self.filter(window)
         n, top = len(residuals), largest(residuals, max(self.tail_fraction, self.stress_fraction))
         tail = fit_largest(top, n, self.tail_fraction, self.estimator)
-        narrow = fit_largest(top, n, self.stress_fraction, self.estimator) if self._excesses(n)[1] else None
-        return self._with_tails(window, dynamics, params, tail, narrow, levels, failure)
-
-    def _with_tails(
-        self,
-        window: Window,
-        dynamics: Dynamics,
-        params: dict[str, float],
-        tail: Tail,
-        narrow: Tail | None,
-        levels: tuple[float, ...],
-        failure: str | None = None,
-    ) -> Estimate:
         params["u"], params["xi"], params["beta"] = tail[:3]
         var, es = tail.quantiles(levels)
         stress_var, stress_es, fractions = var.copy(), es.copy(), [self.tail_fraction] * len(levels)
         warning = None
-        if narrow:
+        if self._excesses(n)[1]:
+            narrow = fit_largest(top, n, self.stress_fraction, self.estimator)
             params["stress_u"], params["stress_xi"], params["stress_beta"] = narrow[:3]
             for i, level in enumerate(levels):
                 if level not in self.stress_levels:

@@ -14,12 +14,11 @@ MIN_EXCESSES = 10
 Estimator = Literal["mle", "pwm"]
 
 TOO_HEAVY = "the tail is too heavy to have a mean, so its shape is held at 0.99"
-WARNINGS = (
+_WARNINGS = (
     None,
     TOO_HEAVY,
     "most of the largest losses are tied, so an exponential tail is used",
 )
-"""By the outcome that a fit in estimation/pareto.py gives."""
 
 
 class Tail(NamedTuple):
@@ -64,7 +63,7 @@ def fit_largest(top: Floats, n: int, fraction: float, estimator: Estimator) -> T
     pareto = estimation.pareto
     fit = pareto.maximum_likelihood if estimator == "mle" else pareto.weighted_moments
     u, xi, beta, outcome = fit(top, k)
-    return Tail(u, xi, beta, k / n, WARNINGS[outcome])
+    return Tail(u, xi, beta, k / n, _WARNINGS[outcome])
 
 
 def require_fraction(key: str, fraction: float) -> None:

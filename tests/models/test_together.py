@@ -7,6 +7,7 @@ from numba import types
 from stream_risk.estimation import addresses, garch
 from stream_risk.files.sample import samples
 from stream_risk.models.forecaster import Forecaster, Losses
+from stream_risk.models.scaled import ScaledModel
 from stream_risk.settings import InstrumentSettings
 
 
@@ -60,3 +61,31 @@ def test_on_windows_that_a_fit_has_to_warn_of():
 def test_a_kernel_is_not_called_by_address_as_if_it_returned_something_else():
     with pytest.raises(TypeError, match="backcast returns float64"):
         addresses.address_of(garch.backcast, types.int64(types.float64[::1]))
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_with_any_options(seed):
+    draw = np.random.default_rng(seed)
+    levels = sorted(
+        draw.choice([0.55, 0.7, 0.9, 0.95, 0.975, 0.99, 0.999], draw.integers(1, 6), False).tolist()
+    )
+    options = {
+        "combine": ["max", "switch"][seed % 2],
+        "tail_fraction": draw.uniform(0.05, 0.5),
+        "stress_fraction": draw.uniform(0.01, 0.1),
+        "stress_levels": [level for level in levels if draw.random() < 0.6],
+        "lookback": [1, 2, 5, 250][seed // 2 % 4],
+        "sd_multiple": [0, 1, 2.5][seed % 3],
+    }
+    forecaster = Forecaster(InstrumentSettings(window=600, levels=tuple(levels), options=options))
+    series = [0.01 * (draw.standard_t(freedom, 800) + drift) for freedom, drift in ((3, 0), (30, -0.3))]
+    together, singly = both_ways(forecaster, series, 9)
+    assert list(map(repr, together)) == list(map(repr, singly))
+
+
+def test_an_ordinary_window_is_not_fitted_twice(monkeypatch):
+    forecaster = Forecaster(InstrumentSettings())
+    losses = 0.01 * np.random.default_rng(0).standard_t(8, 1200)
+    monkeypatch.delattr(ScaledModel, "fit")
+    estimates = forecaster.estimates(losses, [(0, at) for at in range(1000, 1200)])
+    assert [estimate.status for estimate in estimates] == ["ok"] * 200
