@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from io import FileIO
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 
@@ -50,17 +50,24 @@ class Spelling:
         return Sent(at, symbol, msgspec.json.encode(named))
 
     def closes(self, series: PriceSeries) -> Iterator[Sent]:
-        closes = series.closes
-        unknown = [math.nan] * len(closes.days)
-        highs, lows, spreads = (
-            unknown if part is None else part.tolist() for part in (closes.highs, closes.lows, closes.spreads)
-        )
-        for day, price, high, low, spread in zip(
-            closes.days.tolist(), closes.prices.tolist(), highs, lows, spreads, strict=True
-        ):
-            end, half = (day + 1 - EPOCH_DAY) * 86_400 - 1e-3, price * spread / 2
-            quote = {"high": high, "low": low, "bid": price - half, "ask": price + half}
-            yield self.event(end, "close", series.symbol, date=dt.date.fromordinal(day), price=price, **quote)
+        closes, symbol = series.closes, series.symbol
+        columns: dict[str, Any] = {"price": closes.prices, "high": closes.highs, "low": closes.lows}
+        if closes.spreads is not None:
+            half = closes.prices * closes.spreads / 2
+            columns |= {"bid": closes.prices - half, "ask": closes.prices + half}
+        given = [
+            (self._fields.get(name, name), column.tolist())
+            for name, column in columns.items()
+            if column is not None
+        ]
+        # Seeding sends millions of these, so the names are looked up once.
+        kind, named, dated = (self._fields.get(name, name) for name in ("type", "symbol", "date"))
+        for at, day in enumerate(closes.days.tolist()):
+            event = {kind: "close", named: symbol, dated: dt.date.fromordinal(day)}
+            for name, column in given:
+                if not math.isnan(column[at]):
+                    event[name] = column[at]
+            yield Sent((day + 1 - EPOCH_DAY) * 86_400 - 1e-3, symbol, msgspec.json.encode(event))
 
     def history(self, series: PriceSeries, since: float, until: float) -> Iterator[Sent]:
         """The closes between two times, in as few events as their size allows."""
