@@ -2,12 +2,12 @@
 
 import asyncio
 import datetime as dt
-import gc
 
 import msgspec
 from aiokafka import AIOKafkaConsumer
 
 from benchmarks.peers import Meter
+from stream_risk.stream.tuning import tune_process
 
 
 class Tick(msgspec.Struct, gc=False):
@@ -27,5 +27,5 @@ async def read(meter: Meter) -> None:
 
 
 if __name__ == "__main__":
-    gc.set_threshold(100_000, 20, 20)  # as the worker does
+    tune_process()  # as the worker does
     asyncio.run(read(Meter()))
