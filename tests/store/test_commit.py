@@ -39,10 +39,17 @@ def test_a_key_of_the_wrong_type_is_named_before_anything_is_written(database):
     assert not database.client.exists("risk:a") and not is_passing(error.value)
 
 
-def test_a_missing_right_is_named_before_anything_is_written(database, redis_server):
+@pytest.mark.parametrize(
+    "publish",
+    [
+        lambda commit: commit.add("PUBLISH", "risk:updates", "x"),
+        lambda commit: commit.publish("risk:updates", [b"x", b"y"]),
+    ],
+)
+def test_a_missing_right_is_named_before_anything_is_written(database, redis_server, publish):
     database.client.execute_command("ACL", "SETUSER", "u", "on", ">p", "~risk:*", "+@all", "resetchannels")
     limited, commit = Database(RedisSettings(url=redis_server.url.replace("//", "//u:p@"))), writing()
-    commit.add("PUBLISH", "risk:updates", "x")
+    publish(commit)
     with pytest.raises(redis.exceptions.NoPermissionError, match="PUBLISH"):
         limited.commit(commit)
     assert not database.client.exists("risk:a")
