@@ -12,6 +12,7 @@ from stream_risk.settings.section import suggestion
 EPOCH_DAY = dt.date(1970, 1, 1).toordinal()
 FIRST_YEAR, LAST_YEAR = 1900, 2200
 _DECADE = 10
+_NOTICE = dt.timedelta(60)
 
 
 class Session(NamedTuple):
@@ -48,6 +49,10 @@ class Calendar:
     def trading_since(self, session: Session, now: float) -> float:
         """When trading last began, at the open or after lunch. During the break that is still to come."""
         return session.opens
+
+    def warning(self, today: dt.date) -> str | None:
+        """What to tell an operator when the holidays that it knows are running out."""
+        return None
 
     def session_at(self, ts: float) -> Session | None:
         """The session that is open at `ts`, if any."""
@@ -94,6 +99,15 @@ class ExchangeCalendar(Calendar):
     def trading_since(self, session: Session, now: float) -> float:
         starts, ends = self._breaks.get(session.day, (now, session.opens))
         return ends if now >= starts else session.opens
+
+    def warning(self, today: dt.date) -> str | None:
+        last = self._usual.bound_max()
+        if last is None or today + _NOTICE < last.date():
+            return None
+        return (
+            f"calendar {self._usual.name} knows no holidays after {last.date()}, so forecasts will go stale on each; "
+            "upgrade exchange_calendars, and restart"
+        )
 
     def _session(self, day: int) -> Session:
         date = dt.date.fromordinal(day)

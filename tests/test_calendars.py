@@ -1,5 +1,6 @@
 import datetime as dt
 
+import exchange_calendars
 import pytest
 
 from stream_risk.calendars import calendar_named
@@ -30,6 +31,14 @@ def test_the_next_trading_day_in_any_year(name, after, following):
 
 def test_hours_outside_the_known_years_are_the_usual_ones():
     assert calendar_named("XSHG").session(day("2080-03-04")).closes == epoch("2080-03-04T15:00+08:00")
+
+
+def test_a_calendar_warns_from_sixty_days_before_its_holidays_run_out():
+    last, calendar = exchange_calendars.get_calendar("XSAU").bound_max().date(), calendar_named("XSAU")
+    assert calendar.warning(last - dt.timedelta(61)) is None
+    for days in (-60, 0, 400):
+        assert f"XSAU knows no holidays after {last}" in calendar.warning(last + dt.timedelta(days))
+    assert [calendar_named(name).warning(last) for name in ("XNYS", "weekdays")] == [None, None]
 
 
 def test_a_session_that_opens_the_evening_before_belongs_to_the_day_it_closes():

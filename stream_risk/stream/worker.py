@@ -99,6 +99,7 @@ class Worker:
         jobs.every(0.0, "relay", Relay(settings, database, self._producer).step)
         jobs.every(1.0, "checkpoint", lambda: checkpoint.when_due(survey.state_topic_id))
         jobs.every(2.0, "heartbeat", lambda: asyncio.to_thread(beat, database, self._status(intake)))
+        jobs.every(86_400, "calendars", self._check_calendars)
         if settings.portfolios:
             jobs.every(0.1, "portfolios", partial(self._follow_books, intake))
         jobs.spawn(self._watch(app, intake, survey))
@@ -157,6 +158,12 @@ class Worker:
                 board.progress = time.time()
             if health.stalled:
                 raise ServiceError(f"giving up, so that another worker takes over: {health.problem}")
+
+    async def _check_calendars(self) -> None:
+        today = dt.datetime.now(dt.UTC).date()
+        warnings = {plan.calendar.warning(today) for plan in self._pipeline.monitor.plans.distinct}
+        for warning in sorted(filter(None, warnings)):
+            log.warning("%s", warning)
 
     async def _publish_problem(self) -> None:
         self._board.problem = self._health.problem
