@@ -28,12 +28,14 @@ def apply_time(instrument: Instrument, now: float, quiet: float, out: Outputs) -
     """`now` is a time up to which every event is known to be applied. True if the instrument changed.
 
     Old data that is being replayed is always overdue, so nothing happens until it has been `quiet` seconds.
+    Those are counted up to `now`: a symbol whose next event waits in a backlog has not been left alone.
     """
+    heard = out.now if out.rehearsal else now  # a rehearsal's `now` is the feed's time
     plan, journal = instrument.plan, instrument.journal
-    changed = out.now - instrument.updated >= quiet and end_day(instrument, now, out)
+    changed = heard - instrument.updated >= quiet and end_day(instrument, now, out)
     due = _end_of_day(instrument)
     if journal.forecast and not journal.expired:
-        if out.now - journal.published >= quiet and now <= due and journal.check_expiry(out, now):
+        if heard - journal.published >= quiet and now <= due and journal.check_expiry(out, now):
             instrument.touch()
             changed = True
         else:
