@@ -1,7 +1,7 @@
 """While Redis works through a large commit, the monitor's thread makes the next batch's estimates."""
 
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 from stream_risk.events import Event
 from stream_risk.monitor.foreseen import Fits
@@ -27,7 +27,10 @@ class Overlap:
         if not waiting:
             return commit()
         number = self._thread.submit(commit)
-        for fits in waiting:
-            while not number.done() and fits.make(_AT_ONCE):
-                pass
+        try:
+            for fits in waiting:
+                while not number.done() and fits.make(_AT_ONCE):
+                    pass
+        finally:
+            wait([number])  # whoever asks Redis what happened must not overtake the commit
         return number.result()

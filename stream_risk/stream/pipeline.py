@@ -241,9 +241,7 @@ class Pipeline:
         lives = [live_of(instrument) for instrument in instruments]
         marks = self._store.stage(commit, instruments, out)
         self._results.stage(commit, out, filter(None, lives), rejections)
-        started = time.perf_counter()
-        number = self._overlap.during(partial(self.database.commit, commit))
-        self.board.commit_duration.observe(time.perf_counter() - started)
+        number = self._overlap.during(partial(self._send, commit))
         if not number:
             raise _Conflict
         self._meta = self._meta._replace(commits=number)
@@ -252,3 +250,9 @@ class Pipeline:
         self._store.stored(instruments, marks)
         self.board.count(out, rejections)
         self._listener(out, rejections)
+
+    def _send(self, commit: Commit) -> int:
+        started = time.perf_counter()
+        number = self.database.commit(commit)
+        self.board.commit_duration.observe(time.perf_counter() - started)
+        return number
