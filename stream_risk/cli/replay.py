@@ -65,6 +65,7 @@ def command(
     from stream_risk.files.ticks import TickSeries
     from stream_risk.stream.feeds import Spelling, open_input
     from stream_risk.stream.sender import send_events
+    from stream_risk.stream.turns import in_turns
 
     with ExitStack() as stack:
         inputs = [open_input(file, reading, stack) for file in files]
@@ -92,13 +93,22 @@ def command(
         # A rehearsal needs time order, and so does a symbol that has ticks or comes from two files.
         rehearsal = speed or settings.worker.clock == "feed"
         seeding = not rehearsal and len({one.symbol for one in daily}) == len(series)
+        # So do a portfolio's members: it would give up waiting for one whose turn came late.
+        members = {symbol for book in settings.portfolios.values() for symbol in book.symbols}
+        free = {one.symbol: one for one in daily if seeding and one.symbol not in members}
 
-        def chosen() -> Iterator["Sent"]:
+        def within(events: Iterable["Sent"]) -> Iterator["Sent"]:
             nonlocal passed
-            for sent in spelling.by_year(daily) if seeding else spelling.merged(series):
-                passed += not since <= sent.at < until
+            for sent in events:
                 if since <= sent.at < until:
                     yield sent
+                else:
+                    passed += 1
+
+        def chosen() -> Iterator["Sent"]:
+            yield from within(spelling.merged([one for one in series if one.symbol not in free]))
+            each = (within(spelling.closes(one)) for one in free.values())
+            yield from in_turns(each, settings.worker.quiet / 2)
 
         def batches() -> Iterator[list[tuple[str | None, bytes]]]:
             nonlocal read

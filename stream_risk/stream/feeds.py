@@ -24,7 +24,6 @@ from stream_risk.files.ticks import TickSeries, read_either
 
 _CHUNK = 1 << 18
 _LINES_TO_TELL = 5
-_YEAR = 365 * 86_400
 _CLOSES_PER_EVENT = 2800  # at most 90 bytes each
 
 
@@ -100,13 +99,6 @@ class Spelling:
             for series in everything
         )
         return heapq.merge(*each, key=lambda sent: sent.at)
-
-    def by_year(self, everything: Sequence[PriceSeries]) -> Iterator[Sent]:
-        """A year of each series in turn: the monitor takes one symbol's run of closes much faster than a day of all.
-
-        No longer, so that a portfolio's members stay near each other. No symbol may have two series.
-        """
-        return heapq.merge(*map(self.closes, everything), key=lambda sent: sent.at // _YEAR)
 
 
 class Input(NamedTuple):

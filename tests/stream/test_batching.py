@@ -53,6 +53,7 @@ def test_a_commit_that_fails_while_the_next_batch_is_fitted_changes_no_forecast(
     whole = Bench(SMALL).send(*events[:420], *[correction] * (fault == "another writer"), *events[420:])
     stored = [text for symbol in "XYZ" for text in process.redis.zrange(f"risk:history:{symbol}", 0, -1)]
     assert set(stored) == set(map(msgspec.json.encode, whole.history))
+    assert process.redis.xlen("risk:alerts") == len(whole.raised) > 0
 
 
 @pytest.mark.parametrize("count", [*range(495, 500), *range(995, 1000), 4000])
@@ -90,9 +91,10 @@ def test_only_committed_transactions_are_read_and_a_refusal_names_its_offset(dep
     assert [one["id"].rpartition(":")[2] for one in desk.messages("rejected")] == [str(offset)]
 
 
-@pytest.mark.parametrize("case", ["seeding", "paced", "feed clock", "two files"])
+@pytest.mark.parametrize("case", ["seeding", "paced", "feed clock", "two files", "portfolio"])
 def test_replay_sends_a_year_of_each_symbol_in_turn_unless_time_order_matters(deploy, tmp_path, case):
-    desk = deploy(kafka_partitions=1, worker_clock="feed" if case == "feed clock" else "wall")
+    book = "[portfolios.P]\nweights = { A = 0.5, B = 0.5 }" if case == "portfolio" else ""
+    desk = deploy(book, kafka_partitions=1, worker_clock="feed" if case == "feed clock" else "wall")
     days = walk(600)
     rows = [f"{one['date']},{one['price']},{2 * one['price']}\n" for one in days]
     parts = [rows[::2], rows[1::2]] if case == "two files" else [rows]
@@ -108,5 +110,4 @@ def test_replay_sends_a_year_of_each_symbol_in_turn_unless_time_order_matters(de
     for symbol in "AB":
         assert [one["date"] for one in sent if one["symbol"] == symbol] == [one["date"] for one in days]
     turns = len(list(groupby(one["symbol"] for one in sent)))
-    years = {one["date"][:4] for one in days}
-    assert turns == 2 * len(years if case == "seeding" else days)
+    assert turns == 2 * (3 if case == "seeding" else len(days))  # 600 weekdays reach into a third year
