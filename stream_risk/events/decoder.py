@@ -4,7 +4,8 @@ import datetime as dt
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from itertools import islice
+from typing import Annotated, Any, Literal
 
 import msgspec
 
@@ -35,6 +36,7 @@ _NUMBER = re.compile(r"\s*[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
 _STRINGS = re.compile(rb'"(?:[^"\\]|\\.)*+"?', re.DOTALL)
 _BRACKETS = re.compile(rb"[\[\]{}]")
 _UNREADABLE = (msgspec.DecodeError, UnicodeDecodeError, RecursionError)
+_Number = Annotated[float, msgspec.Meta(ge=-LARGEST_NUMBER, le=LARGEST_NUMBER)]
 
 
 class Decoder:
@@ -42,7 +44,7 @@ class Decoder:
 
     def __init__(self, fields: Mapping[str, str] | None = None) -> None:
         self._names = {ours: (fields or {}).get(ours, ours) for ours in EVENT_FIELDS}
-        # The usual tick decodes straight into a Tick; anything else takes the careful path.
+        # The usual tick and the usual close are checked as they decode; anything else takes the careful path.
         usual: list[Any] = [
             ("symbol", str),
             ("ts", float | dt.datetime),
@@ -54,6 +56,17 @@ class Decoder:
         ]
         tick = msgspec.defstruct("Tick", usual, bases=(Tick,), rename=self._names, gc=False)
         self._usual_tick: Any = msgspec.json.Decoder(tick).decode
+        types: dict[str, Any] = dict.fromkeys(EVENT_FIELDS, (None, None))
+        types |= dict.fromkeys(("high", "low", "bid", "ask"), (_Number | None, None))
+        types |= {
+            "type": (Literal["close"], "close"),
+            "symbol": (str,),
+            "date": (dt.date,),
+            "price": (_Number,),
+        }
+        usual = [(name, *kind) for name, kind in types.items()]
+        close = msgspec.defstruct("Close", usual, rename=self._names, kw_only=True, gc=False)
+        self._usual_close: Any = msgspec.json.Decoder(close).decode
         anything = msgspec.defstruct(
             "Event", [(name, Any, None) for name in EVENT_FIELDS], rename=self._names
         )
@@ -62,9 +75,9 @@ class Decoder:
     def decode_all(
         self, values: Sequence[bytes | None], key_of: Callable[[int], bytes | None] | None = None
     ) -> list[Event]:
-        events: list[Event] = []
+        events = self._leading_closes(values)
         add, usual_tick = events.append, self._usual_tick
-        for value in values:
+        for value in islice(values, len(events), None):
             if value and len(value) <= _TOO_SHORT_TO_NEST:
                 try:
                     tick = usual_tick(value)
@@ -92,6 +105,23 @@ class Decoder:
             return self._event(symbol, raw)
         except Refusal as refusal:
             return Refusal(refusal.code, refusal.reason, symbol)
+
+    def _leading_closes(self, values: Sequence[bytes | None]) -> list[Event]:
+        """Closes come in runs, so a batch of ticks pays for only one try."""
+        events: list[Event] = []
+        for value in values:
+            if not value or len(value) > _TOO_SHORT_TO_NEST:
+                break
+            try:
+                raw = self._usual_close(value)
+                symbol, day = checked_symbol(raw.symbol), raw.date.toordinal()
+            except (*_UNREADABLE, Refusal):
+                break
+            if day < FIRST_DAY:
+                break
+            high, low = math.nan if raw.high is None else raw.high, math.nan if raw.low is None else raw.low
+            events.append(Close(symbol, day, raw.price, high, low, relative_spread(raw.bid, raw.ask)))
+        return events
 
     def _parse(self, value: bytes | None) -> Any:
         if not value:

@@ -39,7 +39,8 @@ def apply_time(instrument: Instrument, now: float, quiet: float, out: Outputs) -
             instrument.touch()
             changed = True
         else:
-            due = min(due, journal.forecast.valid_until.timestamp())
+            left_alone = -math.inf if out.rehearsal else journal.published + quiet
+            due = min(due, max(left_alone, journal.forecast.valid_until.timestamp()))
     if plan.settings.tick_timeout:
         due = min(due, now + _POLL)
         changed |= _report_silence(instrument, now, plan.settings.tick_timeout, out)

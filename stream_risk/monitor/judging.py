@@ -146,7 +146,10 @@ def judged_days(rows: Rows, column: int, model: int = 0) -> NDArray[np.bool_]:
 
 def hits_of(rows: Rows, column: int, days: int) -> NDArray[np.bool_]:
     """Whether each of the last judged days was a breach."""
-    hits: NDArray[np.bool_] = rows["turns"][:, column][judged_days(rows, column)][-days:] % 2 == 1
+    # Nearly always the last days were all judged, and the rest of the window need not be read.
+    if not (judged := judged_days(rows[-days:], column)).all():
+        judged = judged_days(rows, column)
+    hits: NDArray[np.bool_] = rows["turns"][len(rows) - len(judged) :, column][judged][-days:] % 2 == 1
     return hits
 
 

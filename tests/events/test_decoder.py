@@ -168,6 +168,24 @@ def test_no_event_can_crash_the_monitor_and_both_decoding_paths_agree(events, di
             assert meaning(quick) == meaning(careful)
 
 
+@pytest.mark.parametrize("fields", [{}, {"symbol": "s", "price": "px", "date": "d"}])
+def test_a_close_means_the_same_at_the_head_of_a_batch_as_alone(fields):
+    draw, decoder = random.Random(0), Decoder(fields)
+    event = {"type": "close", "symbol": "SPX", "date": "1908-09-12", "price": 1251.7}
+    event |= {"high": 1255, "low": 1e17, "bid": 1251.5, "ask": 1252}
+    whole, closes = json.dumps({fields.get(name, name): value for name, value in event.items()}).encode(), 0
+    for _ in range(10_000):
+        value = bytearray(whole)
+        for _ in range(draw.randint(0, 2)):
+            at = draw.randrange(len(value))
+            value[at : at + draw.randint(0, 1)] = draw.choice([draw.randbytes(1), b"8", b"e99", b"-", b" "])
+        batch = [whole, bytes(value), whole]
+        quick = decoder.decode_all(batch)
+        assert repr(quick) == repr(list(map(decoder.decode, batch)))
+        closes += isinstance(quick[1], Close)
+    assert 4000 < closes < 9000
+
+
 def test_mangled_bytes_never_raise():
     draw = random.Random(0)
     whole = b'{"type":"tick","symbol":"SPX","ts":"2008-09-15T14:31:07.250Z","price":1214.1,"x":{"y":[1,"\\u00e9"]}}'
