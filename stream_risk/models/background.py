@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from stream_risk.models.base import Floats
 
-_FIRST, _MOST = 8, 128
+_FIRST, _MOST = 8, 512
 _THREAD = ThreadPoolExecutor(1, "fits")
 
 
