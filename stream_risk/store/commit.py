@@ -47,6 +47,8 @@ local refusal = each(function(name, first, last)
       ok = redis.acl_check_cmd('ZRANGEBYSCORE', key, 0, 0) and redis.acl_check_cmd('ZREM', key, '')
     elseif name == '+publish' then
       name, ok = 'PUBLISH', redis.acl_check_cmd('PUBLISH', key, '')
+    elseif name == '+unless' then
+      name, ok = 'HDEL', redis.acl_check_cmd('HDEL', key, '')
     else
       ok = redis.acl_check_cmd(unpack(ARGV, first, last))
     end
@@ -57,8 +59,13 @@ if refusal then return refusal end
 
 -- Only a script's first write is refused for want of memory.
 local commits = redis.call('HINCRBY', KEYS[1], 'commits', 1)
+local skip = false
 each(function(name, first, last)
-  if name == '+thin' then
+  if skip then
+    skip = false
+  elseif name == '+unless' then
+    skip = redis.call('HDEL', ARGV[first + 1], ARGV[last]) == 1
+  elseif name == '+thin' then
     local key, score, most = ARGV[first + 1], ARGV[first + 2], tonumber(ARGV[last])
     local kinds = {[true] = {}, [false] = {}}
     for _, entry in ipairs(redis.call('ZRANGEBYSCORE', key, score, score)) do
@@ -100,6 +107,11 @@ class Commit:
     def publish(self, channel: str, messages: list[bytes]) -> None:
         if messages:
             self.add("+publish", channel, *messages)
+
+    def add_unless(self, key: str, field: str, *command: Argument) -> None:
+        """If the hash has this field, take it out instead of running the command."""
+        self.add("+unless", key, field)
+        self.add(*command)
 
     def thin_history(self, key: str, score: int, most: int) -> None:
         """Keep at most so many forecasts, and so many outcomes, of one date: the first and the latest."""

@@ -17,6 +17,8 @@ from stream_risk.store.commit import Commit
 from stream_risk.store.database import Database, is_replay_field, replay_field
 from stream_risk.store.results import Results
 
+_CATCHING_UP = 86_400  # seconds
+
 _alert = msgspec.json.Decoder(Alert).decode
 _entry = msgspec.json.Decoder(HistoryEntry).decode
 _forecast = msgspec.json.Decoder(Forecast).decode
@@ -130,6 +132,9 @@ class Rebuild:
             if raised >= trimmed and identity not in there:
                 there.add(identity)
                 commit.add("XADD", key, "*", "json", text)
+                # A state that was saved while catching up from an earlier loss will raise some of them again.
+                commit.add("HSET", self._keys.put_back, identity, "")
+        commit.add("EXPIRE", self._keys.put_back, _CATCHING_UP)
         self._commit(commit)
 
     def finish(self, saved: Mapping[str, int]) -> None:

@@ -95,9 +95,11 @@ class Results:
 
         if out.alerts:
             commit.expect_type(keys.alerts, "stream")
+            commit.expect_type(keys.put_back, "hash")
         for alert in out.alerts:
             text = _json(alert)
-            commit.add("XADD", keys.alerts, "MAXLEN", "~", self._alerts_kept, "*", "json", text)
+            adding = "XADD", keys.alerts, "MAXLEN", "~", self._alerts_kept, "*", "json", text
+            commit.add_unless(keys.put_back, alert.id, *adding)
             letters.append(("alerts", alert.symbol, alert.id, text))
         letters += [
             ("rejected", rejection.symbol, rejection.id, _json(rejection)) for rejection in rejections

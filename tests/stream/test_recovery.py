@@ -6,8 +6,12 @@ import json
 from aiokafka import TopicPartition
 from aiokafka.admin import RecordsToDelete
 
+from stream_risk.store.database import Database
+from stream_risk.stream import kafka
+from stream_risk.stream.checkpoint import Checkpoint
 from stream_risk.stream.health import Health
 from stream_risk.stream.state_topic import StateTopic, is_behind
+from stream_risk.stream.topic_ids import describe_topics
 from tests.support.market import close, tick, walk
 from tests.support.services import wait_until
 
@@ -51,6 +55,39 @@ def test_restore_rebuilds_an_empty_redis_after_the_input_has_expired(deploy):
     desk.send([close(TUESDAY, 89)])
     desk.settle()
     assert desk.var("X")["observations"] == 261 and worker.metric("input_gaps_total") == 0
+
+
+def test_no_alert_stands_twice_when_redis_is_lost_again_before_the_workers_have_caught_up(deploy):
+    desk = deploy(kafka_partitions=1)
+    worker, settings = desk.worker(), desk.settings
+    desk.send(walk(260))
+    checkpointed(desk)
+    desk.redis.set(desk.keys.lease("checkpoint"), "another worker")
+    desk.send([close(MONDAY, 90)])
+    desk.settle()
+    worker.kill()
+    before = desk.alerts()
+
+    async def checkpoint():
+        async with (
+            kafka.started(kafka.new_reader(settings.kafka)) as reader,
+            kafka.started(kafka.new_producer(settings.kafka)) as producer,
+        ):
+            (layout,) = (await describe_topics(reader, [settings.kafka.state_topic])).values()
+            await Checkpoint(settings, Database(settings.redis), producer).save(layout.id)
+
+    desk.redis.flushall()
+    desk.command("restore")
+    asyncio.run(checkpoint())  # of a state from before Monday's alerts, at a time after them
+    desk.redis.flushall()
+    desk.command("restore")
+    assert desk.var("X")["for_date"] == MONDAY and desk.alerts() == before
+    desk.worker()
+    desk.send([close(TUESDAY, 60)])
+    desk.settle()
+    assert desk.alerts()[: len(before)] == before
+    dates = [alert["date"] for alert in desk.alerts("breach")]
+    assert (dates.count(MONDAY), dates.count(TUESDAY)) == (3, 3)
 
 
 def test_a_damaged_symbol_is_put_back_and_hears_what_it_missed(deploy):
