@@ -7,6 +7,7 @@ event for a whole poll, and starts each partition exactly where the reader says 
 import asyncio
 import contextlib
 import math
+import time
 from collections import OrderedDict
 from collections.abc import AsyncIterator, Coroutine, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -27,6 +28,7 @@ T = TypeVar("T")
 
 MAX_RECORDS = 100_000
 _IDLE = 0.25
+_LOST_AFTER = 2.0
 
 
 class Fetched(NamedTuple):
@@ -66,6 +68,7 @@ class Reader(Protocol):
 class _PollMessage(ConsumerMessage):
     poll: Poll
     done: asyncio.Event
+    taken = False
 
 
 class _BareRecords(OrderedDict[TopicPartition, Any]):
@@ -196,8 +199,11 @@ class _Consumer(driver.Consumer):
             message.poll, message.done = poll, asyncio.Event()
             yield tp, message
             # Faust empties its queues when it rebalances. A poll lost that way is simply fetched again.
+            # It also drops one of an older generation, which can happen after the rebalance was counted.
+            lost_at = time.monotonic() + _LOST_AFTER
             while (
                 not message.done.is_set()
+                and (message.taken or time.monotonic() < lost_at)
                 and self.app.rebalancing_count == rebalances
                 and not self.should_stop
             ):
@@ -249,6 +255,7 @@ class App(faust.App):
 
     async def _hand_over(self, stream: Any) -> None:
         async for event in stream.events():
+            event.message.taken = True
             try:
                 await self.reader.take(event.message.poll)
             except Exception as error:

@@ -1,0 +1,35 @@
+"""The hand-over of a poll to Faust's agent."""
+
+import asyncio
+from types import SimpleNamespace
+
+import pytest
+from faust.types import TP
+
+from stream_risk.stream import transport
+
+
+@pytest.mark.parametrize("taken", [False, True])
+def test_a_poll_is_waited_for_only_if_the_agent_has_it(monkeypatch, taken):
+    monkeypatch.setattr(transport, "_LOST_AFTER", 0.05)
+    wanted = transport.Wanted({}, 0.0, {})
+    reader = SimpleNamespace(wanted=lambda: wanted)
+    consumer = SimpleNamespace(
+        app=SimpleNamespace(rebalancing_count=1, consumer_generation_id=1, reader=reader),
+        flow_active=True,
+        should_stop=False,
+        in_thread=lambda poll: asyncio.sleep(0, poll),
+        _thread=SimpleNamespace(poll=transport.Poll),
+        _active_partitions={TP("t", 0)},
+        _numbers=iter([1]),
+    )
+
+    async def hand_over():
+        polls = transport._Consumer.getmany(consumer, 1.0)
+        _, message = await anext(polls)
+        message.taken = taken
+        asyncio.get_running_loop().call_later(0.6 if taken else 30, message.done.set)
+        assert await anext(polls, None) is None
+        return message.done.is_set()
+
+    assert asyncio.run(hand_over()) == taken
