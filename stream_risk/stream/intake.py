@@ -1,7 +1,6 @@
 """Between Kafka's partitions and the pipeline: what to read, from where, and which symbols that makes ours."""
 
 import asyncio
-import datetime as dt
 import logging
 import math
 import time
@@ -12,10 +11,8 @@ from typing import Any, TypeVar
 
 from aiokafka import TopicPartition
 
-from stream_risk.messages import Alert
-from stream_risk.monitor.journal import alert_id
 from stream_risk.settings import Settings
-from stream_risk.store.database import replay_field
+from stream_risk.stream.gaps import earlier_sources, gap_in
 from stream_risk.stream.inbox import Inbox
 from stream_risk.stream.jobs import Jobs
 from stream_risk.stream.pacing import Pacer
@@ -173,56 +170,33 @@ class Intake:
 
     def _is_reborn(self, source: str) -> bool:
         """A partition of a re-created topic that has yet to be read."""
-        stored, home = self._pipeline.offsets, source.rpartition("@")[0]
-        return source not in stored and any(other.rpartition("@")[0] == home for other in list(stored))
+        stored = self._pipeline.offsets
+        return source not in stored and bool(earlier_sources(source, stored))
 
     async def _reposition(self, partition: TopicPartition, source: str | None) -> None:
-        """Kafka has nothing at the stored offset, or the offset is of a topic that has gone."""
+        """Kafka has nothing at the stored offset, or the offset is of a topic that has gone.
+
+        Any wait here may be long, and another worker may read on meanwhile.
+        """
         pipeline, survey = self._pipeline, self._survey
         await survey.update(self.partitions)
         if source is None or source != survey.source(partition):
             return
-        first, end = await survey.bounds(partition)
-        await self.call(pipeline.sync)
-        if pipeline.offsets.get(source, 0) <= end:
-            # Redis may be an old snapshot, and the state topic may have what the input no longer does.
-            await self.restore()
-        stored = pipeline.offsets.get(source)
-        if stored is None:
-            loss = self._unread_before(source)
-        elif first <= stored <= end:
+        # Redis may be an old snapshot, and the state topic may have what the input no longer does.
+        await self.restore()
+        offsets = dict(pipeline.offsets)
+        bounds = await survey.bounds(partition, source)
+        gap = bounds and gap_in(source, offsets, *bounds, survey.last_ends)
+        if gap is None:
             return
-        elif stored > end:
-            loss = f"Kafka has lost the end of {home_name(partition)}, back from offset {stored} to {end}"
-        else:
-            unread = first - max(stored, pipeline.offsets.get(replay_field(source), 0))
-            loss = (
-                f"{unread} events of {home_name(partition)} expired before they were read"
-                if unread > 0
-                else None
-            )
-        alert = _gap_alert(source, stored, loss) if loss else None
-        if await self.call(pipeline.skip_to, source, min(end, max(first, stored or 0)), alert) and alert:
-            pipeline.board.gaps += 1
-            log.error("%s", alert.message)
-
-    def _unread_before(self, source: str) -> str | None:
-        home = source.rpartition("@")[0]
-        for old, end in self._survey.last_ends.items():
-            unread = end - self._pipeline.offsets.get(old, 0)
-            if old != source and old.rpartition("@")[0] == home and unread > 0:
-                del self._survey.last_ends[old]
-                return f"{unread} events of {home} were deleted with their topic before they were read"
-        return None
+        if await self.call(pipeline.skip, source, offsets.get(source), *gap):
+            for old in earlier_sources(source, survey.last_ends):
+                del survey.last_ends[old]
+            if gap.alert:
+                pipeline.board.gaps += 1
+                log.error("%s", gap.alert.message)
 
 
 def _key_of(records: list[Any], at: int) -> bytes | None:
     key: bytes | None = records[at].key
     return key
-
-
-def _gap_alert(source: str, offset: int | None, loss: str) -> Alert:
-    (home, _, topic_id), today = source.rpartition("@"), dt.datetime.now(dt.UTC).date()
-    identity = alert_id("stale", home, today.toordinal(), f"{topic_id}+{offset or 0}")
-    message = f"{loss}; send the missing closes again"
-    return Alert(id=identity, kind="stale", severity="critical", symbol=home, date=today, message=message)

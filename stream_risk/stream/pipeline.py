@@ -126,12 +126,14 @@ class Pipeline:
                 return False
         return len(changed) == _SYMBOLS_PER_COMMIT
 
-    def skip_to(self, source: str, offset: int, alert: Alert | None) -> bool:
-        """Move the stored offset to where Kafka still has input."""
+    def skip(self, source: str, stored: int | None, offset: int, alert: Alert | None) -> bool:
+        """Move the offset to where Kafka still has input. False if it is no longer `stored`."""
+        if self.offsets.get(source) != stored:
+            return False
         try:
             with self._attempt(()) as (commit, out):
                 self._fence(commit, {source: offset})
-                if offset < self.offsets.get(source, 0):
+                if offset < (stored or 0):
                     # Kafka will use these offsets again, for events that nobody has seen.
                     commit.add("HDEL", self.database.keys.offsets, replay_field(source))
                 out.alerts += [alert] if alert else []

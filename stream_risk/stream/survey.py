@@ -23,6 +23,13 @@ def home_name(partition: TopicPartition) -> str:
     return f"{partition.topic}:{partition.partition}"
 
 
+def _source(partition: TopicPartition, layouts: Mapping[str, Layout]) -> str | None:
+    layout = layouts.get(partition.topic)
+    if layout is None or partition.partition >= layout.partitions:
+        return None
+    return f"{home_name(partition)}@{layout.id}"
+
+
 class Survey:
     """`at` is when `ends` was asked for; `reader` is a started consumer outside the group."""
 
@@ -38,10 +45,7 @@ class Survey:
 
     def source(self, partition: TopicPartition) -> str | None:
         """The name under which the partition's offset is stored. A re-created topic has a new one."""
-        layout = self.layouts.get(partition.topic)
-        if layout is None or partition.partition >= layout.partitions:
-            return None
-        return f"{home_name(partition)}@{layout.id}"
+        return _source(partition, self.layouts)
 
     @property
     def state_topic_id(self) -> str:
@@ -67,18 +71,27 @@ class Survey:
                     log.warning("the topic %s was re-created", topic)
             self.layouts = layouts
             sources = self.sources(assigned)
-            ends = await self._reader.end_offsets(list(sources)) if sources else {}
-        self.ends, self.at = {sources[partition]: end for partition, end in ends.items()}, asked
+            self.ends, self.at = await self._ends(sources), asked
         self.last_ends |= self.ends
         if len(layouts) == len(names):
             self._whole_at = time.monotonic()
         elif time.monotonic() - self._whole_at > _RECREATE_AFTER:
             await create_topics(self._settings, names)
 
-    async def bounds(self, partition: TopicPartition) -> tuple[int, int]:
+    async def bounds(self, partition: TopicPartition, source: str) -> tuple[int, int] | None:
+        """The first offset and the end, unless the partition is no longer `source`."""
         async with asyncio.timeout(_PATIENCE):
             first = await self._reader.beginning_offsets([partition])
-            return first[partition], (await self._reader.end_offsets([partition]))[partition]
+            ends = await self._ends({partition: source})
+        return (first[partition], ends[source]) if ends else None
+
+    async def _ends(self, sources: Mapping[TopicPartition, str]) -> dict[str, int]:
+        """Kafka answers by a topic's name, so an answer counts only if the topic has kept its id since."""
+        if not sources:
+            return {}
+        ends = await self._reader.end_offsets(list(sources))
+        layouts = await describe_topics(self._reader, {partition.topic for partition in sources})
+        return {source: ends[tp] for tp, source in sources.items() if source == _source(tp, layouts)}
 
     def caught_up(self, assigned: set[TopicPartition], offsets: Mapping[str, int]) -> dict[int, float]:
         """For each partition number, a time such that all that was sent before it, on any topic, is committed."""

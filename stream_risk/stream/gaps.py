@@ -1,0 +1,58 @@
+"""What has been lost, when Kafka has nothing at a partition's stored offset."""
+
+import datetime as dt
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from stream_risk.messages import Alert
+from stream_risk.monitor.journal import alert_id
+from stream_risk.store.database import replay_field
+
+
+class Gap(NamedTuple):
+    """Reading goes on from `resume`. `alert` is None if no event was lost unread."""
+
+    resume: int
+    alert: Alert | None
+
+
+def earlier_sources(source: str, known: Mapping[str, int]) -> list[str]:
+    """The names that this partition had before its topic was re-created."""
+    home = _split(source)[0]
+    return [other for other in list(known) if other != source and _split(other)[0] == home]
+
+
+def gap_in(
+    source: str, offsets: Mapping[str, int], first: int, end: int, last_ends: Mapping[str, int]
+) -> Gap | None:
+    """None if the stored offset can be read after all.
+
+    `offsets` must be from before `end` was asked for, or what others have read since would seem to lie beyond it.
+    """
+    home, stored = _split(source)[0], offsets.get(source)
+    if stored is None:
+        unread = sum(
+            max(0, last_ends[old] - offsets.get(old, 0)) for old in earlier_sources(source, last_ends)
+        )
+        loss = f"{unread} events of {home} were deleted with their topic before they were read"
+        return Gap(first, _alert(source, 0, loss) if unread else None)
+    if stored > end:
+        loss = f"Kafka has lost the end of {home}, back from offset {stored} to {end}"
+        return Gap(end, _alert(source, stored, loss))
+    if stored < first:
+        unread = first - max(stored, offsets.get(replay_field(source), 0))
+        loss = f"{unread} events of {home} expired before they were read"
+        return Gap(first, _alert(source, stored, loss) if unread > 0 else None)
+    return None
+
+
+def _split(source: str) -> tuple[str, str]:
+    home, _, topic_id = source.rpartition("@")
+    return home, topic_id
+
+
+def _alert(source: str, offset: int, loss: str) -> Alert:
+    (home, topic_id), today = _split(source), dt.datetime.now(dt.UTC).date()
+    identity = alert_id("stale", home, today.toordinal(), f"{topic_id}+{offset}")
+    message = f"{loss}; send the missing closes again"
+    return Alert(id=identity, kind="stale", severity="critical", symbol=home, date=today, message=message)

@@ -1,0 +1,134 @@
+"""What a worker concludes when Kafka has nothing at its offset, however long it was held up while finding out."""
+
+import asyncio
+
+import pytest
+from aiokafka import TopicPartition
+from aiokafka.admin import NewTopic
+
+from stream_risk.metrics.board import Board
+from stream_risk.store.database import Database
+from stream_risk.stream import kafka
+from stream_risk.stream.intake import Intake
+from stream_risk.stream.jobs import Jobs
+from stream_risk.stream.pipeline import Pipeline
+from stream_risk.stream.survey import Survey
+from stream_risk.stream.transport import Poll
+from tests.support.market import walk
+from tests.support.services import wait_until
+
+
+class HeldUp:
+    """A real reader that stands still once, before or after it is asked where the partitions end."""
+
+    def __init__(self, reader, before):
+        self._reader, self._before = reader, before
+        self.meanwhile, self.after_asking = None, 0
+
+    def __getattr__(self, name):
+        return getattr(self._reader, name)
+
+    async def end_offsets(self, partitions):
+        self.after_asking -= 1
+        if self.after_asking == 0 and self._before:
+            await asyncio.to_thread(self.meanwhile)
+        ends = await self._reader.end_offsets(partitions)
+        if self.after_asking == 0 and not self._before:
+            await asyncio.to_thread(self.meanwhile)
+        return ends
+
+
+def woken(desk, meanwhile, before, question):
+    """A second worker handles a fetch that was out of range long ago. Returns its survey."""
+    settings, partition = desk.settings, TopicPartition(desk.topic, 0)
+
+    async def run():
+        async with kafka.started(kafka.new_reader(settings.kafka)) as real:
+            board, reader = Board(settings), HeldUp(real, before)
+            survey = Survey(settings.kafka, reader)
+            pipeline = Pipeline(settings, Database(settings.redis), board, True, lambda *said: None)
+            troubles = {}
+            intake = Intake(settings, pipeline, survey, Jobs(settings, board, troubles))
+            intake.assigned({partition})
+            await survey.update({partition})
+            await intake.tend()
+            reader.meanwhile, reader.after_asking = meanwhile, question
+            await intake.take(Poll(intake.wanted(), out_of_range=[partition]))
+            assert reader.after_asking <= 0 and not troubles
+            return survey
+
+    return asyncio.run(run())
+
+
+def recreate(desk):
+    before = set(desk.ends())
+    desk.admin(lambda admin: admin.delete_topics([desk.topic]))
+    wait_until(lambda: desk.topic not in desk.admin(lambda admin: admin.list_topics()))
+    desk.admin(lambda admin: admin.create_topics([NewTopic(desk.topic, 1, 1)]))
+    wait_until(lambda: (ends := desk.ends()) and not before & set(ends))
+
+
+@pytest.fixture
+def desk(deploy):
+    desk = deploy(kafka_partitions=1)
+    desk.worker()
+    desk.send(walk(10))
+    desk.settle()
+    return desk
+
+
+def test_what_another_worker_reads_meanwhile_is_not_taken_for_a_lost_end(desk):
+    def read_on():
+        desk.send(walk(5, "Y"))
+        desk.settle()
+        desk.workers[0].kill()
+
+    woken(desk, read_on, before=False, question=2)
+    assert desk.offsets() == desk.ends() and not desk.alerts("stale")
+
+
+def test_the_end_of_a_topic_created_meanwhile_is_not_taken_for_the_old_ones(desk):
+    desk.workers[0].kill()
+    before = desk.offsets()
+    woken(desk, lambda: recreate(desk), before=True, question=2)
+    assert desk.offsets() == before and not desk.alerts("stale")
+
+
+def test_events_of_a_topic_created_meanwhile_are_not_counted_as_unread_in_the_old_one(desk):
+    desk.workers[0].kill()
+    before = desk.ends()
+
+    def refill():
+        recreate(desk)
+        desk.send(walk(25))
+
+    survey = woken(desk, refill, before=True, question=1)
+    assert survey.last_ends.items() >= before.items()
+
+
+def test_a_lost_end_is_reported_once_and_what_comes_in_its_place_is_read(desk):
+    desk.workers[0].stop()
+    (source,) = desk.ends()
+    desk.redis.hset(desk.keys.offsets, source, 14)  # as if Kafka had had four more
+    worker = desk.worker()
+    wait_until(lambda: desk.offsets() == {source: 10})
+    desk.send(walk(6, "Y"))
+    desk.settle()
+    (alert,) = desk.alerts("stale")
+    assert "back from offset 14 to 10" in alert["message"] and worker.metric("input_gaps_total") == 1
+    assert desk.var("Y")["observations"] == 5
+
+
+def test_events_deleted_unread_with_their_topic_are_counted(desk):
+    (worker,) = desk.workers
+    desk.redis.config_set("maxmemory", 1)
+    desk.send(walk(7, "Y"))
+    wait_until(lambda: worker.metric("consumer_lag_messages") == 7)
+    recreate(desk)
+    wait_until(lambda: "was re-created" in worker.log)
+    desk.redis.config_set("maxmemory", 0)
+    desk.send(walk(4, "Z"))
+    desk.settle()
+    (alert,) = desk.alerts("stale")
+    assert alert["message"].startswith(f"7 events of {desk.topic}:0 were deleted")
+    assert desk.var("Z")["observations"] == 3
