@@ -1,4 +1,4 @@
-"""Everything that leans on Faust's and aiokafka's private parts. Both are pinned for its sake.
+"""The consumer. It leans on Faust's and aiokafka's private parts, and both are pinned for its sake.
 
 Stock Faust makes four tasks for each message and trusts Kafka's committed offsets. This consumer hands the agent one
 event for a whole poll, and starts each partition exactly where the reader says that Redis stands.
@@ -8,7 +8,6 @@ import asyncio
 import contextlib
 import math
 import time
-from collections import OrderedDict
 from collections.abc import AsyncIterator, Coroutine, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import count
@@ -16,13 +15,13 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import faust
 from aiokafka import AIOKafkaConsumer, TopicPartition, errors
-from aiokafka.consumer.fetcher import FetchResult
 from aiokafka.coordinator.assignors.range import RangePartitionAssignor
 from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, ConsumerMessage
 
 from stream_risk.settings.services import KafkaSettings
 from stream_risk.stream.kafka import KAFKA_FAILURES, client_options, is_final
+from stream_risk.stream.unpacking import unpack_in_bulk
 
 T = TypeVar("T")
 
@@ -71,27 +70,13 @@ class _PollMessage(ConsumerMessage):
     taken = False
 
 
-class _BareRecords(OrderedDict[TopicPartition, Any]):
-    """The fetcher's buffer, made to hand out records as its parser gives them.
-
-    Copying each into a ConsumerRecord is half of the cost of reading. Checksums and aborted transactions are still
-    aiokafka's work.
-    """
-
-    def __setitem__(self, partition: TopicPartition, result: Any) -> None:
-        if isinstance(result, FetchResult):
-            result._partition_records._consumer_record = lambda partition, record: record
-        super().__setitem__(partition, result)
-
-
 class _Thread(driver.AIOKafkaConsumerThread):
     async def on_start(self) -> None:
         """Faust gives up if Kafka is away at this moment."""
         while True:
             try:
                 await super().on_start()
-                fetcher = self._consumer._fetcher
-                fetcher._records = _BareRecords(fetcher._records)
+                unpack_in_bulk(self._consumer)
                 return
             except KAFKA_FAILURES:
                 await self._consumer.stop()
