@@ -40,12 +40,9 @@ def measure(kafka: Kafka, size: int) -> None:
         wait_until(lambda: desk.live("T0"))
         time.sleep(2)
 
-        def published() -> int:
-            return sum(offset for source, offset in desk.offsets().items() if source.startswith("closes"))
-
         started, delay = time.monotonic(), 0.0
         rig.send(desk, [closes])
-        while published() < size:
+        while rig.committed(desk, "closes") < size:
             delay = max(delay, time.time() - dt.datetime.fromisoformat(desk.live("T0")["ts"]).timestamp())
             time.sleep(0.02)
         took = time.monotonic() - started

@@ -16,7 +16,7 @@ from aiokafka.partitioner import murmur2
 from stream_risk.monitor.forecasting import reforecast
 from stream_risk.monitor.ledger import NO_FORECAST, Ledger
 from stream_risk.monitor.machine import Monitor
-from stream_risk.store.database import Database
+from stream_risk.store.database import Database, is_replay_field
 from stream_risk.store.instruments import InstrumentStore
 from stream_risk.store.results import Results
 from stream_risk.stream.sender import Keyed, send_events
@@ -153,11 +153,19 @@ def send(desk: Deployment, batches: Iterable[Sequence[Keyed]], topic: str | None
     send_events(desk.settings.kafka, topic or desk.topic, batches, lambda count: None)
 
 
+def committed(desk: Deployment, topic: str = "") -> int:
+    """Events so far, of one topic or of all."""
+    offsets = desk.offsets()
+    return sum(
+        offsets[source] for source in offsets if source.startswith(topic) and not is_replay_field(source)
+    )
+
+
 def draining_rate(desk: Deployment, total: int, before: int = 0) -> float:
     """Events a second, between a tenth of them being committed and all."""
     marks = []
     for wanted in (before + total // 10, before + total):
-        while (done := sum(desk.offsets().values())) < wanted:
+        while (done := committed(desk)) < wanted:
             time.sleep(0.02)
         marks.append((done, time.monotonic()))
     return (marks[1][0] - marks[0][0]) / (marks[1][1] - marks[0][1])

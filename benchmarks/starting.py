@@ -36,7 +36,7 @@ def main() -> None:
         doomed.kill()
         started = time.monotonic()
         rig.send(desk, [rig.Ticker(symbols).ticks(len(symbols))])
-        wait_until(lambda: sum(desk.offsets().values()) == len(symbols))
+        wait_until(lambda: rig.committed(desk) == len(symbols))
         print(
             f"a killed worker's partitions are live again after {time.monotonic() - started:.1f} s (target 15)"
         )

@@ -42,20 +42,22 @@ class Monitor:
     def apply(self, events: Sequence[Event], out: Outputs) -> dict[str, Instrument]:
         """Apply the events in order, and return the instruments that they reached."""
         reached: dict[str, Instrument] = {}
-        known, horizon = reached.get, out.now + CLOCK_SKEW
+        known, horizon = self.instruments.get, out.now + CLOCK_SKEW
         others = 0
         for index, event in enumerate(events):
             # The usual tick is in order and inside the day's range, so it only moves the last price.
             if isinstance(event, Tick) and (instrument := known(event.symbol)):
-                today, ts = instrument.today, event.ts
+                today, ts, bid = instrument.today, event.ts, event.bid
                 if (
                     today.ts <= ts <= instrument.until
                     and ts <= horizon
                     and instrument.low <= event.price <= instrument.high
+                    and (bid is None or SMALLEST_PRICE <= bid <= (event.ask or 0))
                 ):
                     today.ts, today.price = ts, event.price
-                    if event.bid is not None:
-                        today.bid, today.ask = event.bid, event.ask
+                    if bid is not None:
+                        today.bid, today.ask = bid, event.ask
+                    reached[event.symbol] = instrument
                     continue
             try:
                 others += not self._apply(event, out, reached)
@@ -67,14 +69,20 @@ class Monitor:
             instrument.updated = out.now
         return reached
 
-    def may_be_news(self, events: Sequence[Event]) -> bool:
-        """False if all are ticks that cannot raise a breach or come near one. A quick look that changes nothing."""
-        known = self.instruments.get
+    def newsworthy(self, events: Sequence[Event]) -> set[str] | None:
+        """The symbols whose ticks may raise a breach or come near one. A quick look that changes nothing.
+
+        None unless all the events are ticks of days that are open already.
+        """
+        known, symbols = self.instruments.get, set[str]()
         for event in events:
-            basis = isinstance(event, Tick) and (instrument := known(event.symbol)) and instrument.basis
-            if not (basis and basis.quiet_low < event.price < basis.quiet_high and event.ts <= basis.closes):  # type: ignore[union-attr]
-                return True
-        return False
+            if not (isinstance(event, Tick) and (instrument := known(event.symbol))):
+                return None
+            if not ((basis := instrument.basis) and event.ts <= basis.closes):
+                return None
+            if not basis.quiet_low < event.price < basis.quiet_high:
+                symbols.add(event.symbol)
+        return symbols
 
     def apply_time(
         self, clock_of: Callable[[str], float], out: Outputs, most: int, last: bool

@@ -32,7 +32,7 @@ class Meta(NamedTuple):
 
 
 def replay_field(source: str) -> str:
-    """Among the offsets: how far some restored symbols are ahead of this partition."""
+    """Among the offsets: how far some symbols, restored or hurried, are ahead of this partition."""
     return f"replay {source}"
 
 

@@ -129,6 +129,7 @@ class Intake:
         pipeline.ensure_synced()
         for source in pipeline.inboxes.keys() - sources.values():
             del pipeline.inboxes[source]
+        urgent, news = self._pacer.urgent, dict[str, set[str]]()
         for partition, (since, until, records) in poll.fetched.items():
             values = [record.value for record in records]
             events = pipeline.decoder.decode_all(values, partial(_key_of, records))
@@ -137,14 +138,21 @@ class Intake:
             sent = records[0].timestamp / 1000 if records and (records[0].timestamp or 0) > 0 else None
             source = sources[partition]
             pipeline.offer(Inbox(home_name(partition), source, since, until, offsets, values, events, sent))
-            queued = pipeline.inboxes.get(source)
-            if queued and (len(queued.events) >= _BACKLOG or pipeline.monitor.may_be_news(events)):
-                self._pacer.urgent.add(source)
+            if (queued := pipeline.inboxes.get(source)) and source not in urgent:
+                symbols = pipeline.monitor.newsworthy(events) if len(queued.events) < _BACKLOG else None
+                if symbols is None:
+                    urgent.add(source)
+                elif symbols:
+                    news[source] = symbols
+        if news:
+            urgent.update(news)  # should the commit fail
+            if pipeline.hurry(news):
+                urgent.difference_update(news)
         if chosen := self._pacer.choose(pipeline.inboxes):
             started = time.monotonic()
             pipeline.step(chosen)
             self._pacer.committed(chosen, time.monotonic() - started, len(sources))
-            self._pacer.urgent.intersection_update(pipeline.inboxes)
+            urgent.intersection_update(pipeline.inboxes)
 
     def _tend(self) -> bool:
         pipeline = self._pipeline

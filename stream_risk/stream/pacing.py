@@ -1,7 +1,7 @@
 """When to commit ticks that are no news.
 
 A commit costs far more for each symbol in it than for each tick, and an alert waits behind whatever is being committed.
-So quiet ticks gather for a moment, one partition is committed at a time, and anything that may be news goes at once.
+So quiet ticks gather for a moment, one partition is committed at a time, and anything but a tick goes at once.
 This decides only when a batch is committed, never what comes of it.
 """
 

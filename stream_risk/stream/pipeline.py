@@ -2,12 +2,12 @@
 
 import random
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from operator import attrgetter
 
-from stream_risk.events import Decoder, Event, Position
+from stream_risk.events import Decoder, Event
 from stream_risk.messages import Alert, Rejection
 from stream_risk.metrics.board import Board
 from stream_risk.monitor.live import live_of
@@ -102,16 +102,21 @@ class Pipeline:
         )
         if not parts:
             return True
-        symbols = set().union(*(map(_symbol_of, part.events) for part in parts)) - {None}
-        try:
-            with self._attempt(symbols) as (commit, out):
-                self._apply(parts, symbols, commit, out, cost > 0)
-        except _Conflict:
+        if not self._advance(parts, {part.source: part.until for part in parts if part.source}, cost > 0):
             return False
-        self.offsets |= {part.source: part.until for part in parts if part.source}
         move_on(self.inboxes, parts)
         self.board.committed(min((part.sent for part in parts if part.sent), default=None))
         return True
+
+    def hurry(self, news: Mapping[str, Collection[str]]) -> bool:
+        """Commit some symbols of these inboxes, which must hold only ticks, ahead of the other symbols there.
+
+        The partition's offset stays, and they are ahead of it just as after a restore. False if the fence refused it.
+        """
+        self.ensure_synced()
+        parts = [inbox.of(news[source]) for source, inbox in self.inboxes.items() if source in news]
+        ahead = {replay_field(part.source): max(part.until, self._furthest(part.source)) for part in parts}
+        return bool(parts) and self._advance(parts, ahead, False)
 
     def pass_time(self, clock_of: Callable[[str], float], last: bool = False) -> bool:
         """Commit some of what the time brings. True while more may be due."""
@@ -132,7 +137,7 @@ class Pipeline:
             return False
         try:
             with self._attempt(()) as (commit, out):
-                self._fence(commit, {source: offset})
+                self._fence(commit, [source], {source: offset})
                 if offset < (stored or 0):
                     # Kafka will use these offsets again, for events that nobody has seen.
                     commit.add("HDEL", self.database.keys.offsets, replay_field(source))
@@ -188,15 +193,26 @@ class Pipeline:
                 time.sleep(random.uniform(0, 0.02))  # two writers of one symbol must not stay in step
             raise
 
+    def _advance(self, parts: list[Inbox], offsets: dict[str, int], daily: bool) -> bool:
+        """Commit the parts' events with these offsets. `daily` says that there are more than ticks."""
+        symbols = set().union(*(map(_symbol_of, part.events) for part in parts)) - {None}
+        try:
+            with self._attempt(symbols) as (commit, out):
+                self._fence(commit, [part.source for part in parts if part.source], offsets)
+                self._apply(parts, symbols, commit, out, daily)
+        except _Conflict:
+            return False
+        self.offsets |= offsets
+        return True
+
     def _apply(
         self, parts: list[Inbox], symbols: set[str], commit: Commit, out: Outputs, daily: bool
     ) -> None:
-        """`daily` says that there are more than ticks."""
-        touched = self._store.load(symbols - self.monitor.instruments.keys(), out)
+        touched = self._store.load(symbols.difference(self.monitor.instruments), out)
         rejections = []
         for part in parts:
             source, until = part.source, part.until
-            fresh = self._unseen(part) if part.since < self.offsets.get(replay_field(source), 0) else part
+            fresh = self._unseen(part, symbols) if part.since < self._furthest(source) else part
             if daily:
                 look_ahead(self.monitor.instruments, fresh.events, out.now)
             reached = self.monitor.apply(fresh.events, out)
@@ -209,7 +225,6 @@ class Pipeline:
             out.refusals.clear()
         if daily:
             self._overlap.foresee(self._after(parts), out.now)
-        self._fence(commit, {part.source: part.until for part in parts if part.source})
         self._commit(commit, out, touched, rejections)
 
     def _after(self, parts: list[Inbox]) -> list[Event]:
@@ -218,22 +233,26 @@ class Pipeline:
         move_on(inboxes, parts)
         return [event for part in next_parts(inboxes.values())[0] for event in part.events]
 
-    def _unseen(self, part: Inbox) -> Inbox:
-        """After a restore a symbol may be ahead of its partition, and must not hear its events twice."""
-        instruments = self.monitor.instruments
-        return part.only(
-            [
-                at
-                for at, (offset, event) in enumerate(zip(part.offsets, part.events, strict=True))
-                if event.symbol not in instruments
-                or isinstance(event, Position)
-                or offset >= instruments[event.symbol].seen.get(part.source, 0)
-            ]
+    def _furthest(self, source: str) -> int:
+        """No symbol that is ahead of this partition has got further in it."""
+        return self.offsets.get(replay_field(source), 0)
+
+    def _unseen(self, part: Inbox, symbols: set[str]) -> Inbox:
+        """A symbol that is ahead of its partition must not hear its events twice."""
+        known, furthest = self.monitor.instruments.get, self._furthest(part.source)
+        # One that seems further still has its offset from before Kafka lost the partition's end.
+        return part.without(
+            {
+                symbol: seen
+                for symbol in symbols
+                if (instrument := known(symbol))
+                and part.since < (seen := instrument.seen.get(part.source, 0)) <= furthest
+            }
         )
 
-    def _fence(self, commit: Commit, offsets: dict[str, int]) -> None:
-        key = self.database.keys.offsets
-        commit.expect(key, {source: self.offsets.get(source, "") for source in offsets})
+    def _fence(self, commit: Commit, sources: list[str], offsets: dict[str, int]) -> None:
+        key, fields = self.database.keys.offsets, [*sources, *map(replay_field, sources)]
+        commit.expect(key, {field: self.offsets.get(field, "") for field in fields})
         commit.add_pairs(("HSET", key), offsets)
 
     def _commit(
