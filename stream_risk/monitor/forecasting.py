@@ -18,8 +18,8 @@ def reforecast(instrument: Instrument, out: Outputs, appended: Close | None = No
     run, instrument.ahead = instrument.ahead, None
     if not ledger.count:
         return
-    if run and run.expects(appended):
-        closes, losses, (at, made) = run.closes, run.losses, run.take()
+    if run and appended and run.expects(appended):
+        closes, losses, (at, made) = run.closes, run.losses, run.take(appended)
         instrument.estimates = _estimates(instrument, losses, at, True, made)
         if run.used < len(run.coming):
             instrument.ahead = run

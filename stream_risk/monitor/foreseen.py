@@ -34,7 +34,7 @@ class Fits:
 class Run:
     """`closes` is the stored window and then `coming`. `numbers` gives each coming close's place in `fits`.
 
-    It holds only while those very closes are appended one after another, and nothing else changes the window.
+    It holds only while those closes are appended one after another, and nothing else changes the window.
     """
 
     coming: list[Close]
@@ -44,12 +44,18 @@ class Run:
     numbers: list[int] = field(default_factory=list)
     used: int = 0
 
-    def expects(self, close: Close | None) -> bool:
-        return self.coming[self.used] is close
+    def expects(self, close: Close) -> bool:
+        """The day's ticks may have given it a range and a spread since. Only a range can change a fit."""
+        coming = self.coming[self.used]
+        return coming is close or (
+            self.losses.ranges is None and (close.day, close.price) == (coming.day, coming.price)
+        )
 
-    def take(self) -> tuple[int, Estimate | None]:
-        """The next close's place in `closes`, and the live model's estimate there if it was fitted ahead."""
+    def take(self, close: Close) -> tuple[int, Estimate | None]:
+        """The expected close's place in `closes`, and the live model's estimate there if it was fitted ahead."""
         used = self.used
         self.used += 1
         at = len(self.closes.days) - len(self.coming) + used
+        if close is not self.coming[used] and self.closes.spreads is not None:
+            self.closes.spreads[at] = close.spread
         return at, self.fits.take(self.numbers[used]) if self.fits else None

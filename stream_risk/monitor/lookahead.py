@@ -1,4 +1,4 @@
-"""Closes that only extend their symbols' windows, as in seeding, are fitted together and ahead of their turn.
+"""Closes that only extend their symbols' windows, as in seeding or at the day's end, are fitted together and ahead of their turn.
 
 This saves time and changes no result. A run that events do not bear out is dropped.
 """
@@ -18,8 +18,6 @@ from stream_risk.monitor.ledger import CLOSE_DTYPE, close_fields
 from stream_risk.monitor.plan import Plan
 from stream_risk.monitor.state import Instrument
 
-_SHORTEST = 2  # a run holds a copy of its window, which is too much memory for every symbol's one close
-
 
 def look_ahead(instruments: Mapping[str, Instrument], events: Sequence[Event], now: float) -> list[Fits]:
     """Give a run to each instrument whose closes among the events allow one, and start its fits."""
@@ -30,7 +28,7 @@ def look_ahead(instruments: Mapping[str, Instrument], events: Sequence[Event], n
     runs: dict[Plan, list[tuple[Run, list[int]]]] = defaultdict(list)
     for symbol, indices in places.items():
         instrument = instruments.get(symbol)
-        if instrument is None or len(indices) < _SHORTEST:
+        if instrument is None:
             continue
         closes: list[Close] = [events[index] for index in indices]  # type: ignore[misc]
         if not (instrument.ahead and instrument.ahead.expects(closes[0])):
@@ -55,7 +53,8 @@ def _run_of(instrument: Instrument, closes: list[Close], now: float) -> Run | No
             break
         coming.append(close)
         last_day = close.day
-    if len(coming) < _SHORTEST:
+    # A lone close gains only by being fitted with other symbols', and its ticks may yet give it a range.
+    if len(coming) < (1 if plan.forecaster.fits_together and not plan.uses_ranges else 2):
         return None
     stored, added = ledger.rows, np.array([close_fields(close) for close in coming], CLOSE_DTYPE)
     names = ("day", "price", "spread", *(("high", "low") if plan.uses_ranges else ()))

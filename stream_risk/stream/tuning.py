@@ -5,7 +5,7 @@ import gc
 import platform
 import sys
 
-_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # glibc's malloc.h
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -2, -3, -8  # glibc's malloc.h
 _KEPT = 16 << 20
 
 
@@ -18,3 +18,5 @@ def tune_process() -> None:
     if platform.libc_ver()[0] == "glibc":
         for option in (_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD):
             ctypes.CDLL(None).mallopt(option, _KEPT)
+        # With a heap each, every thread would keep that much spare. They take turns under the GIL anyway.
+        ctypes.CDLL(None).mallopt(_ARENA_MAX, 1)

@@ -69,6 +69,28 @@ def test_seeding_publishes_the_same_with_and_without(extra):
     assert said(bench) == said(Bench(SMALL + extra).send(*events))
 
 
+@pytest.mark.parametrize("ticks_first", [True, False])
+@pytest.mark.parametrize(
+    ("extra", "together"), [("", True), ("quantity = 10\nhorizons = [5]", True), ("model = 'blend'", False)]
+)
+def test_the_days_closes_are_fitted_together_whatever_their_ticks_add_to_them(extra, together, ticks_first):
+    events, draw = day_by_day(160), random.Random(2)
+    bench, plain = (kind(SMALL + extra).send(*events[:450]) for kind in (Foreseeing, Bench))
+    for start in range(450, 480, 3):
+        closes = events[start : start + 3]
+        ticks = [
+            tick(epoch(f"{one['date']}T12:00Z"), mid, one["symbol"], bid=mid - half, ask=mid + half)
+            for one in closes
+            for mid, half in [(one["price"] * draw.uniform(0.99, 1.01), draw.uniform(0.01, 0.1))]
+        ]
+        if ticks_first:
+            bench.send(*ticks).send(*closes)
+        else:
+            bench.send(*ticks, *closes)
+        plain.send(*ticks, *closes)
+    assert bench.taken == 30 * together and said(bench) == said(plain)
+
+
 def upsets(events, at):
     """Events that change, or might be thought to change, what the close at `at` will be fitted to."""
     now, earlier = events[at], events[at - 9]
