@@ -4,6 +4,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import lru_cache
 from itertools import chain
 from typing import Protocol, get_args
 
@@ -17,7 +18,7 @@ from stream_risk.metrics.symbols import HELP, Sample, daily_samples, live_sample
 from stream_risk.monitor.reading import Standing
 
 PREFIX = "stream_risk_"
-_BREATH = 0.0005  # after a close every symbol's lines are new, and the ticks need the interpreter meanwhile
+_BREATH = 0.0005  # seconds of work, and then of rest: the ticks need the interpreter meanwhile
 
 
 def _type_of(name: str) -> str:
@@ -62,14 +63,17 @@ class SymbolCollector:
     def exposition(self) -> bytes:
         families: dict[str, list[str]] = {name: [_heading(name)] for name in HELP}
         daily, now = {}, time.time() if self._board.settings.worker.clock == "wall" else -math.inf
+        rested = time.monotonic()
         for symbol, reading in (self._board.portfolios | self._board.instruments).items():
             known = self._daily.get(symbol)
             if known is None or known[0] is not reading.standing:
                 known = reading.standing, _lines(symbol, daily_samples(reading.standing))
-                time.sleep(_BREATH)
             daily[symbol] = known
             for name, text in (known[1] | _lines(symbol, live_samples(reading, now))).items():
                 families[name].append(text)
+            if time.monotonic() - rested > _BREATH:
+                time.sleep(_BREATH)
+                rested = time.monotonic()
         self._daily = daily
         return "".join(chain.from_iterable(families.values())).encode()
 
@@ -83,9 +87,13 @@ def _lines(symbol: str, samples: Iterable[Sample]) -> dict[str, str]:
     last = f'symbol="{_escaped(symbol)}"'
     for name, labels, value in samples:
         if value is not None:
-            others = "".join([f'{label}="{_escaped(text)}",' for label, text in labels.items()])
-            lines[name] += f"{PREFIX}{name}{{{others}{last}}} {float(value)}\n"
+            lines[name] += f"{_head(name, *labels.items())}{last}}} {float(value)}\n"
     return lines
+
+
+@lru_cache(maxsize=4096)
+def _head(name: str, *labels: tuple[str, str]) -> str:
+    return PREFIX + name + "{" + "".join(f'{label}="{_escaped(text)}",' for label, text in labels)
 
 
 def _escaped(text: str) -> str:

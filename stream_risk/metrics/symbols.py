@@ -138,7 +138,7 @@ def _record_samples(standing: Standing) -> Iterator[Sample]:
         if days:
             yield "basel_zone", labels, zone_of(breaches, level)
             yield "kupiec_p_value", labels, kupiec(breaches, days, level).p_value
-            yield "christoffersen_p_value", labels, christoffersen(hits, level)[1].p_value
+            yield "christoffersen_p_value", labels, christoffersen(hits.tolist(), level)[1].p_value
         for challenger in record.challengers:
             named = labels | {"model": challenger.name}
             if challenger.var:
