@@ -123,7 +123,11 @@ def _inferred(table: Table, columns: list[Column]) -> list[Quote]:
     others = [column.name for column in numeric if column not in found and not (bar and column.role in _BAR)]
     why = f" (by their headings, not from {listed(others)})" if others else ""
     if len(found) == 1:
-        return [Quote(found[0], found[0].owner, _beside(found[0], columns, False), why)]
+        # Beside a ticker with no prices, it is still one symbol among others.
+        empty = [c.name for c in columns if c.role is None and _like_ticker(c) and not c.longest]
+        owner = found[0].owner or (found[0].heading if empty and found[0].role is None else "")
+        why += f"; nothing is under {listed(empty)}" if empty else ""
+        return [Quote(found[0], owner, _beside(found[0], columns, False), why)]
     return [Quote(column, column.owner or column.heading, why=why) for column in found]
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stream_risk.errors import InputError
+from stream_risk.files.grid import counted
 from stream_risk.files.options import INFER, ReadOptions
 from stream_risk.files.series import Series, find_series, is_intraday, one_a_day
 from stream_risk.files.source import Readable, name_of, naming, stem_of
@@ -63,6 +64,10 @@ def daily(table: Table, series: Series, name: str) -> PriceSeries:
         # Vendors write 0 for a range that they do not know.
         unknown = ~(highs >= lows) | ((lows == 0) & (prices > 0))
         highs, lows = np.where(unknown, np.nan, highs), np.where(unknown, np.nan, lows)
+        if count := int(unknown.sum()):
+            notes.append(
+                f"no range on {counted(count, 'day')}: the high or the low is missing, zero or crossed."
+            )
     if opens is not None:
         opens = np.where((opens == 0) & (prices > 0), np.nan, opens)
     if "bid" in beside and "ask" in beside:

@@ -211,6 +211,20 @@ def test_what_a_series_is_called():
     assert read(wide, column="2", symbol="EUR/USD").symbol == "EUR/USD"
 
 
+def test_a_ticker_beside_an_empty_one_keeps_its_name():
+    series = read(lines("date,AAPL,MSFT", "{d},{c},"))
+    assert series.symbol == "AAPL" and any("nothing is under 'MSFT'" in note for note in series.notes)
+    assert read(lines("date,level,Remarks", "{d},{c},")).symbol == "prices"
+
+
+def test_days_without_a_usable_range_are_counted():
+    rows = ["2024-01-02,11,9,10", "2024-01-03,1x1,9,10", "2024-01-04,9,11,10", "2024-01-05,12,8,10"]
+    series = read("\n".join(["date,high,low,close", *rows]))
+    assert np.isnan(series.closes.highs).tolist() == [False, True, True, False]
+    assert any("no range on 2 days" in note for note in series.notes)
+    assert not any("no range" in note for note in read(lines(*BARS["adjusted beside close"])).notes)
+
+
 def test_an_adjusted_close_is_offered_and_has_no_range():
     text = lines(*BARS["adjusted beside close"])
     assert any("'Adj Close' differs" in note for note in read(text).notes)
