@@ -40,19 +40,20 @@ def measure(kafka: Kafka, size: int) -> None:
         wait_until(lambda: desk.live("T0"))
         time.sleep(2)
 
-        started, delay = time.monotonic(), 0.0
+        started, delay, stolen = time.monotonic(), 0.0, rig.Stolen()
         rig.send(desk, [closes])
         while rig.committed(desk, "closes") < size:
             delay = max(delay, time.time() - dt.datetime.fromisoformat(desk.live("T0")["ts"]).timestamp())
             time.sleep(0.02)
-        took = time.monotonic() - started
+        took, host = time.monotonic() - started, str(stolen)
         done.set()
         assert desk.var(symbols[-1])["as_of"] == str(yesterday)
         desk.settle(600)
         worker.scrape()
         print(
             f"{size:>7,} instruments: {took:6.2f} s, {took / size * 1e6:4.0f} µs each; the live price at most {delay:.2f} s old; "
-            f"worker's peak {rig.megabytes(worker, 'VmHWM'):,.0f} MB, Redis {desk.redis.info('memory')['used_memory'] / 1e6:,.0f} MB",
+            f"worker's peak {rig.megabytes(worker, 'VmHWM'):,.0f} MB, Redis {desk.redis.info('memory')['used_memory'] / 1e6:,.0f} MB; "
+            f"{host}",
             flush=True,
         )
 

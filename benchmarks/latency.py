@@ -18,7 +18,7 @@ from aiokafka import AIOKafkaConsumer
 from benchmarks import rig
 from tests.support.worker import Deployment
 
-SYMBOLS, RATE, WARM, SECONDS = 1000, 20_000, 10, 45
+SYMBOLS, RATE, WARM, SECONDS = 1000, 20_000, 10, 60  # long enough to hold a checkpoint
 PROBE = 90.0
 
 
@@ -63,13 +63,15 @@ def measure(desk: Deployment, reader: Callable[[Deployment, Any], None], name: s
     ages = context.Queue()
     process = context.Process(target=reader, args=(desk, ages), daemon=True)
     process.start()
+    stolen = rig.Stolen()
     rig.send(desk, load())
     time.sleep(2)
     found = np.array([ages.get() for _ in range(ages.qsize())]) * 1000
     process.kill()
     p50, p99 = np.percentile(found, [50, 99])
     print(
-        f"{name:<22} median {p50:5.1f} ms, p99 {p99:5.1f} ms, worst {found.max():5.1f} ms, over {len(found)} probes"
+        f"{name:<22} median {p50:5.1f} ms, p99 {p99:5.1f} ms, worst {found.max():5.1f} ms, over {len(found)} probes; "
+        f"{stolen}"
     )
     return float(p99)
 

@@ -2,6 +2,7 @@
 
 import asyncio
 import datetime as dt
+import os
 import tempfile
 import threading
 import time
@@ -185,6 +186,27 @@ def scraped(worker: Any, every: float = 15.0) -> Iterator[None]:
         yield
     finally:
         done.set()
+
+
+def processor_seconds(pid: int) -> float:
+    """What a process has used so far. Linux only."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+
+class Stolen:
+    """Prints as the share of the processors that a shared host has withheld since it was made. Linux only."""
+
+    def __init__(self) -> None:
+        self._before = self._ticks()
+
+    def __str__(self) -> str:
+        ticks = self._ticks() - self._before
+        return f"the host withheld {ticks[-1] / ticks.sum():.0%} of the processors"
+
+    @staticmethod
+    def _ticks() -> np.ndarray:
+        return np.array(Path("/proc/stat").read_text().split()[1:9], np.int64)
 
 
 def megabytes(worker: Any, field: str = "VmRSS") -> float:

@@ -60,6 +60,7 @@ def main() -> None:
         ticker = rig.Ticker(rig.names(SYMBOLS))
         rig.send(source, (ticker.ticks(10_000) for _ in range(TICKS // 10_000)))
         where = kafka.brokers, source.topic
+        stolen = rig.Stolen()
         rounds = [
             (peer(sys.executable, "ceiling", *where, TICKS), ours(kafka, source.topic, 1))
             for _ in range(ROUNDS)
@@ -70,6 +71,7 @@ def main() -> None:
             peer(quix, "quix", *where, TICKS // 2),
         )
         two = ours(kafka, source.topic, 2)
+    print(f"{stolen}; ours against the ceiling by round: {', '.join(f'{b / a:.2f}' for a, b in rounds)}")
     print(f"one worker            {one:9,.0f} ticks/s")
     print(f"aiokafka and msgspec  {ceiling:9,.0f}  ours is {one / ceiling:.2f} of it (target 0.5)")
     print(f"a stock Faust agent   {stock:9,.0f}  ours is {one / stock:.1f} times (target 15)")
