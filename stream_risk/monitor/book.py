@@ -106,9 +106,13 @@ class Portfolio:
         self._days = book_days(self.book, self.history)
         self._complete = last_complete_day(self.book, self.history, self._days) or 0
 
-    def advance(self, clock: float, out: Outputs) -> bool:
-        """Do one thing, which is at most one forecast. `clock` is the time up to which the input is known to be in."""
-        if not self._step(clock, out):
+    def advance(self, clock: float, heard: float, out: Outputs) -> bool:
+        """Do one thing, which is at most one forecast.
+
+        The input is known to be in up to the market's time `clock`, and the wall's time `heard`. Waits are counted up
+        to there: a member whose close lies in a backlog is not late.
+        """
+        if not self._step(clock, heard, out):
             return False
         self.changed = True
         return True
@@ -129,15 +133,15 @@ class Portfolio:
             return None
         return Valuation.of(book, self.history, before, row.day)
 
-    def _step(self, clock: float, out: Outputs) -> bool:
+    def _step(self, clock: float, heard: float, out: Outputs) -> bool:
         state, journal = self.state, self.state.journal
-        quiet = out.now - max(state.arrived, journal.published) >= self._settings.worker.quiet
+        quiet = heard - max(state.arrived, journal.published) >= self._settings.worker.quiet
         if self.behind:
             return quiet and journal.check_expiry(out, clock)
         if state.mended:
             mend(state, self.history, self._days, self.valuation, out)
             return True
-        day = self._next_day(clock, out)
+        day = self._next_day(clock, heard)
         trade = state.trades[0] if state.trades and (day is None or day > state.trades[0].after) else None
         # What a late trade pins must be the VaR of the trades before it.
         if trade and not (trade.late and state.outdated and state.today):
@@ -153,7 +157,7 @@ class Portfolio:
             return quiet and journal.check_expiry(out, clock)
         return True
 
-    def _next_day(self, clock: float, out: Outputs) -> int | None:
+    def _next_day(self, clock: float, heard: float) -> int | None:
         """The day to close next, if its closes are in or its deadline has passed."""
         state, book, day = self.state, self.book, self.pending_day
         if state.today is None:
@@ -166,7 +170,7 @@ class Portfolio:
         if day is None or day <= self._complete:
             return day
         deadline = book.table.deadline
-        return day if clock > book.closes_at(day) + deadline and out.now - state.arrived >= deadline else None
+        return day if clock > book.closes_at(day) + deadline and heard - state.arrived >= deadline else None
 
     def _close(self, day: int, out: Outputs) -> None:
         state = self.state

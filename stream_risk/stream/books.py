@@ -70,8 +70,8 @@ class Books:
             self._database.hold("books", 0)
         self._known, self._board.portfolios = None, {}
 
-    def step(self, clock: float) -> bool:
-        """Commit the next part of the work; True if more waits. The input is known to be in up to time `clock`."""
+    def step(self, clock: float, ended: bool = False) -> bool:
+        """Commit the next part of the work; True if more waits. The input is in up to `clock`, or has `ended` there."""
         generation = self._database.meta().generation
         if not (self._settings.portfolios and generation) or not self._hold():
             self.stand_down()
@@ -79,13 +79,13 @@ class Books:
         # A restore may have mended what failed.
         self._failed = {name: failure for name, failure in self._failed.items() if failure[0] == generation}
         try:
-            return self._step(generation, clock)
+            return self._step(generation, clock, ended)
         except _Failed as failure:
             log.error("the portfolio %s is set aside", shown(failure.name), exc_info=failure.__cause__)
             self._failed[failure.name] = generation, f"working on it failed with {failure.__cause__!r}"
             return True
 
-    def _step(self, generation: bytes, clock: float) -> bool:
+    def _step(self, generation: bytes, clock: float, ended: bool) -> bool:
         known, self._known = self._known, None  # whatever goes wrong below, Redis is read afresh
         versions = self._store.versions()
         reloaded = known != (generation, versions)
@@ -105,7 +105,7 @@ class Books:
                 if concerned or reloaded or book.changed:
                     book.see(self._feeds)
         drained = len(heard) < ENTRIES_AT_ONCE
-        busy = self._work(clock if drained else float("-inf"), out)
+        busy = self._work(clock if drained else float("-inf"), ended, out)
         lives = self._follow(texts, busy, out) if drained else {}
 
         states = {name: book.state for name, book in self._books.items() if book.changed}
@@ -152,13 +152,13 @@ class Books:
         # Once no news waits, whatever of these closes the books have not heard of will never be announced.
         self._unannounced = dict(self._feeds)
 
-    def _work(self, clock: float, out: Outputs) -> set[str]:
+    def _work(self, clock: float, ended: bool, out: Outputs) -> set[str]:
         """Give each book a turn. Returns those that have more to do."""
-        busy = set()
+        busy, heard = set(), out.now if ended or out.rehearsal else clock
         for name, book in self._books.items():
             until = time.monotonic() + _TURN
             with _working_on(book):
-                while name not in busy and book.advance(clock, out):
+                while name not in busy and book.advance(clock, heard, out):
                     if time.monotonic() > until:
                         self._hold()
                         busy.add(name)

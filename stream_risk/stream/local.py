@@ -59,7 +59,7 @@ class LocalMonitor:
         with self._explained():
             while self.pipeline.pass_time(lambda home: time.time(), last=True):
                 pass
-            self._follow_books(monitor.market_time())
+            self._follow_books(monitor.market_time(), ended=True)
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
@@ -69,6 +69,6 @@ class LocalMonitor:
         except StoreLost:
             raise ServiceError("Redis lost data during the run; run it again") from None
 
-    def _follow_books(self, clock: float) -> None:
-        while self._settings.portfolios and self._books.step(clock):
+    def _follow_books(self, clock: float, ended: bool = False) -> None:
+        while self._settings.portfolios and self._books.step(clock, ended):
             pass

@@ -192,6 +192,20 @@ def test_a_late_member_degrades_the_forecast_after_the_deadline(redis_server, de
     assert desk.outcomes[TOMORROW].loss == pytest.approx(0, abs=1e-12)
 
 
+def test_a_member_whose_close_may_lie_in_a_backlog_is_neither_late_nor_stale(redis_server):
+    read_through = time.time()
+    desk = Desk(redis_server, deadline=0).send(*closes()).send(*moved(A=0.9))
+    books = Books(
+        desk.settings, Database(desk.settings.redis), Board(desk.settings), False, lambda *said: None
+    )
+    while books.step(read_through):
+        pass
+    assert (desk.forecast.as_of, desk.forecast.status, desk.alerts("stale")) == (date(DAYS[-1]), "ok", [])
+    while books.step(time.time()):
+        pass
+    assert (desk.forecast.as_of, desk.forecast.status) == (date(TOMORROW), "degraded")
+
+
 def test_a_member_that_never_came_is_named_and_an_old_forecast_goes_stale(redis_server):
     desk = Desk(redis_server, deadline=0).send(*closes({"A": HISTORY["A"]}))
     desk.monitor.pass_time()
