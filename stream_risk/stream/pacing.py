@@ -8,16 +8,18 @@ This decides only when a batch is committed, never what comes of it.
 import time
 from collections.abc import Collection
 
-LONGEST = 0.2
+LONGEST = 0.4
 """Seconds that a quiet tick may wait."""
 
-_REST = 5.0  # quiet ticks get about a fifth of the time
+_OVERDUE = 0.1
+_REST = 7.0  # quiet ticks get about a seventh of the time
 
 
 class Pacer:
     def __init__(self) -> None:
         self.urgent: set[str] = set()
         self._due: dict[str, float] = {}
+        self._next = 0.0  # the earliest that any quiet partition may go
 
     def choose(self, waiting: Collection[str]) -> list[str]:
         """The partitions to commit now."""
@@ -25,14 +27,21 @@ class Pacer:
         now, due = time.monotonic(), {source: self._due.get(source, 0.0) for source in waiting}
         if self.urgent:
             # A long run of news, such as the day's closes, must not keep the other prices from moving.
-            return [source for source in waiting if source in self.urgent or due[source] < now - LONGEST]
-        return [source for source in sorted(due, key=due.__getitem__)[:1] if due[source] <= now]
+            return [source for source in waiting if source in self.urgent or due[source] < now - _OVERDUE]
+        return [
+            source for source in sorted(due, key=due.__getitem__)[:1] if max(due[source], self._next) <= now
+        ]
 
     def pause(self, waiting: Collection[str]) -> float:
         """Seconds until one of them is due."""
-        due = min(0.0 if source in self.urgent else self._due.get(source, 0.0) for source in waiting)
-        return max(0.0, due - time.monotonic())
+        if not self.urgent.isdisjoint(waiting):
+            return 0.0
+        due = min(self._due.get(source, 0.0) for source in waiting)
+        return max(0.0, max(due, self._next) - time.monotonic())
 
     def committed(self, sources: Collection[str], seconds: float, partitions: int) -> None:
         rest = min(LONGEST, _REST * partitions * seconds / len(sources))
-        self._due |= dict.fromkeys(sources, time.monotonic() + rest)
+        now = time.monotonic()
+        self._due |= dict.fromkeys(sources, now + rest)
+        # Spread over the round: partitions that fell due together would hold an alert behind all of them.
+        self._next = now + rest / partitions - seconds

@@ -13,6 +13,7 @@ from stream_risk.stream.topics import Record, send_all
 
 LEASE = 5.0
 _ENTRIES = 20
+_GATHER = 0.05  # seconds: a round costs the same for one alert as for fifty
 
 # The count goes down only for whoever really deleted the entry.
 _REMOVE = """
@@ -71,6 +72,8 @@ class Relay:
         for topic, batch in records.items():
             await send_all(self._producer, self._topics[topic], batch)
         await asyncio.to_thread(self._remove, [keys.outbox, keys.meta], relayed)
+        if len(entries) < _ENTRIES:
+            await asyncio.sleep(_GATHER)
         return True
 
     def _take(self, wait_ms: int | None) -> list[tuple[bytes, dict[bytes, bytes]]] | None:

@@ -1,3 +1,4 @@
+from itertools import pairwise
 from types import SimpleNamespace
 
 from stream_risk.stream import pacing
@@ -15,3 +16,21 @@ def test_news_goes_at_once_and_quiet_partitions_take_turns_but_never_starve(monk
     assert (pacer.choose(both), pacer.pause(both)) == (["b"], 0)
     clock.now += 3 * pacing.LONGEST
     assert pacer.choose(both) == both
+
+
+def test_partitions_that_fall_due_together_are_spread_over_the_round(monkeypatch):
+    clock = SimpleNamespace(now=100.0)
+    monkeypatch.setattr(pacing, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    pacer, waiting, starts = pacing.Pacer(), ["a", "b", "c"], {}
+    while clock.now < 102:
+        clock.now += pacer.pause(waiting) + 1e-9
+        (source,) = pacer.choose(waiting)
+        starts[clock.now] = source
+        clock.now += 0.03
+        pacer.committed([source], 0.03, 3)
+    times = list(starts)
+    assert list(starts.values())[:9] == waiting * 3
+    assert min(later - earlier for earlier, later in pairwise(times)) > 0.1
+    assert (
+        max(later - earlier for earlier, later in zip(times, times[3:], strict=False)) < pacing.LONGEST + 0.04
+    )
