@@ -110,7 +110,7 @@ class Portfolio:
         """Do one thing, which is at most one forecast.
 
         The input is known to be in up to the market's time `clock`, and the wall's time `heard`. Waits are counted up
-        to there: a member whose close lies in a backlog is not late.
+        to there: a member whose close lies in this worker's backlog is not late.
         """
         if not self._step(clock, heard, out):
             return False

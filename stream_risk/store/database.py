@@ -32,8 +32,13 @@ class Meta(NamedTuple):
 
 
 def replay_field(source: str) -> str:
-    """Among the offsets: how far some symbols, restored or hurried, are ahead of this partition."""
+    """Among the offsets: how far some restored symbols are ahead of this partition."""
     return f"replay {source}"
+
+
+def hurry_field(source: str) -> str:
+    """The same for symbols whose ticks were committed early. No topic's name has a space in it."""
+    return replay_field(f"ticks {source}")
 
 
 def is_replay_field(field: str) -> bool:

@@ -89,6 +89,13 @@ class InstrumentStore:
         known = {symbol: mark.version for symbol, mark in self._marks.items()} | self._unreadable
         return [symbol for symbol, version in known.items() if versions.get(symbol, b"") != version]
 
+    def expect(self, commit: Commit, symbols: Iterable[str]) -> None:
+        """Commit only if Redis still holds these symbols as they are in memory."""
+        commit.expect(
+            self._database.keys.versions,
+            {symbol: self._marks.get(symbol, _UNSTORED).version for symbol in symbols},
+        )
+
     @property
     def has_news(self) -> bool:
         return bool(self._unreported)

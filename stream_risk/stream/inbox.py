@@ -1,12 +1,12 @@
 """Events that have been fetched and decoded, and wait to be committed."""
 
 from bisect import bisect_left
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from stream_risk.events import Event, History, LocalTick, Position, Tick
+from stream_risk.events import Event, History, LocalTick, Tick
 from stream_risk.events.decoded import Refusal
 from stream_risk.messages import Rejection
 
@@ -61,19 +61,9 @@ class Inbox(Struct, frozen=True, gc=False):
         )
 
     def of(self, symbols: Collection[str]) -> "Inbox":
-        return self._only([at for at, event in enumerate(self.events) if event.symbol in symbols])
+        return self.only([at for at, event in enumerate(self.events) if event.symbol in symbols])
 
-    def without(self, seen: Mapping[str, int]) -> "Inbox":
-        """Leave out each of these symbols' events before its offset. A position is the portfolio's, and stays."""
-        return self._only(
-            [
-                at
-                for at, event in enumerate(self.events)
-                if self.offsets[at] >= seen.get(event.symbol or "", 0) or isinstance(event, Position)
-            ]
-        )
-
-    def _only(self, wanted: list[int]) -> "Inbox":
+    def only(self, wanted: list[int]) -> "Inbox":
         offsets, values = [self.offsets[at] for at in wanted], [self.values[at] for at in wanted]
         return replace(self, offsets=offsets, values=values, events=[self.events[at] for at in wanted])
 

@@ -129,7 +129,7 @@ class Intake:
         pipeline.ensure_synced()
         for source in pipeline.inboxes.keys() - sources.values():
             del pipeline.inboxes[source]
-        urgent, news = self._pacer.urgent, dict[str, set[str]]()
+        urgent, members, news = self._pacer.urgent, pipeline.monitor.members, dict[str, set[str]]()
         for partition, (since, until, records) in poll.fetched.items():
             values = [record.value for record in records]
             events = pipeline.decoder.decode_all(values, partial(_key_of, records))
@@ -138,9 +138,11 @@ class Intake:
             sent = records[0].timestamp / 1000 if records and (records[0].timestamp or 0) > 0 else None
             source = sources[partition]
             pipeline.offer(Inbox(home_name(partition), source, since, until, offsets, values, events, sent))
+            if members and not members.isdisjoint(event.symbol for event in events):
+                self._pacer.together.add(source)
             if (queued := pipeline.inboxes.get(source)) and source not in urgent:
                 symbols = pipeline.monitor.newsworthy(events) if len(queued.events) < _BACKLOG else None
-                if symbols is None:
+                if symbols is None or not members.isdisjoint(symbols):
                     urgent.add(source)
                 elif symbols:
                     news[source] = symbols
@@ -152,7 +154,7 @@ class Intake:
             started = time.monotonic()
             pipeline.step(chosen)
             self._pacer.committed(chosen, time.monotonic() - started, len(sources))
-            urgent.intersection_update(pipeline.inboxes)
+            self._pacer.keep(pipeline.inboxes)
 
     def _tend(self) -> bool:
         pipeline = self._pipeline

@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from operator import attrgetter
 
 from stream_risk.events import Decoder, Event
 from stream_risk.messages import Alert, Rejection
@@ -19,14 +18,14 @@ from stream_risk.settings import Settings
 from stream_risk.store.books import HOME as BOOKS_HOME
 from stream_risk.store.codec import home_of
 from stream_risk.store.commit import Commit
-from stream_risk.store.database import Database, Meta, replay_field
+from stream_risk.store.database import Database, Meta, hurry_field
 from stream_risk.store.instruments import InstrumentStore
 from stream_risk.store.results import Results
+from stream_risk.stream.ahead import fields_of, furthest, may_hurry, symbols_of, unseen
 from stream_risk.stream.inbox import Inbox, move_on, next_parts
 from stream_risk.stream.overlap import Overlap
 
 _SYMBOLS_PER_COMMIT = 500
-_symbol_of = attrgetter("symbol")
 
 Listener = Callable[[Outputs, list[Rejection]], None]
 
@@ -102,7 +101,9 @@ class Pipeline:
         )
         if not parts:
             return True
-        if not self._advance(parts, {part.source: part.until for part in parts if part.source}, cost > 0):
+        if not self._advance(
+            parts, {part.source: part.until for part in parts if part.source}, daily=cost > 0
+        ):
             return False
         move_on(self.inboxes, parts)
         self.board.committed(min((part.sent for part in parts if part.sent), default=None))
@@ -111,12 +112,18 @@ class Pipeline:
     def hurry(self, news: Mapping[str, Collection[str]]) -> bool:
         """Commit some symbols of these inboxes, which must hold only ticks, ahead of the other symbols there.
 
-        The partition's offset stays, and they are ahead of it just as after a restore. False if the fence refused it.
+        The partitions' offsets stay where they are. False if nothing was committed.
         """
         self.ensure_synced()
-        parts = [inbox.of(news[source]) for source, inbox in self.inboxes.items() if source in news]
-        ahead = {replay_field(part.source): max(part.until, self._furthest(part.source)) for part in parts}
-        return bool(parts) and self._advance(parts, ahead, False)
+        inboxes = [inbox for source, inbox in self.inboxes.items() if source in news]
+        if not (
+            inboxes and all(may_hurry(inbox, self.monitor.instruments, self.offsets) for inbox in inboxes)
+        ):
+            return False
+        marks = {
+            hurry_field(one.source): max(one.until, furthest(one.source, self.offsets)) for one in inboxes
+        }
+        return self._advance([inbox.of(news[inbox.source]) for inbox in inboxes], marks, hurried=True)
 
     def pass_time(self, clock_of: Callable[[str], float], last: bool = False) -> bool:
         """Commit some of what the time brings. True while more may be due."""
@@ -140,7 +147,7 @@ class Pipeline:
                 self._fence(commit, [source], {source: offset})
                 if offset < (stored or 0):
                     # Kafka will use these offsets again, for events that nobody has seen.
-                    commit.add("HDEL", self.database.keys.offsets, replay_field(source))
+                    commit.add("HDEL", self.database.keys.offsets, *fields_of(source))
                 out.alerts += [alert] if alert else []
                 self._commit(commit, out, {}, [])
         except _Conflict:
@@ -193,29 +200,37 @@ class Pipeline:
                 time.sleep(random.uniform(0, 0.02))  # two writers of one symbol must not stay in step
             raise
 
-    def _advance(self, parts: list[Inbox], offsets: dict[str, int], daily: bool) -> bool:
+    def _advance(
+        self, parts: list[Inbox], offsets: dict[str, int], daily: bool = False, hurried: bool = False
+    ) -> bool:
         """Commit the parts' events with these offsets. `daily` says that there are more than ticks."""
-        symbols = set().union(*(map(_symbol_of, part.events) for part in parts)) - {None}
+        symbols = set[str]().union(*map(symbols_of, parts))
         try:
             with self._attempt(symbols) as (commit, out):
                 self._fence(commit, [part.source for part in parts if part.source], offsets)
-                self._apply(parts, symbols, commit, out, daily)
+                self._apply(parts, symbols, commit, out, daily, hurried)
         except _Conflict:
             return False
         self.offsets |= offsets
         return True
 
     def _apply(
-        self, parts: list[Inbox], symbols: set[str], commit: Commit, out: Outputs, daily: bool
+        self, parts: list[Inbox], symbols: set[str], commit: Commit, out: Outputs, daily: bool, hurried: bool
     ) -> None:
-        touched = self._store.load(symbols.difference(self.monitor.instruments), out)
+        instruments = self.monitor.instruments
+        touched = self._store.load(symbols.difference(instruments), out)
         rejections = []
         for part in parts:
             source, until = part.source, part.until
-            fresh = self._unseen(part, symbols) if part.since < self._furthest(source) else part
+            fresh, ahead = unseen(part, instruments, self.offsets)
+            self._store.expect(commit, ahead)  # Redis may have lost what they remember
             if daily:
-                look_ahead(self.monitor.instruments, fresh.events, out.now)
+                look_ahead(instruments, fresh.events, out.now)
             reached = self.monitor.apply(fresh.events, out)
+            if hurried:
+                reached = {
+                    symbol: instruments[symbol] for symbol in symbols_of(fresh)
+                }  # a refusal is heard once, too
             for instrument in reached.values():
                 instrument.home = part.home
                 if source:
@@ -233,25 +248,11 @@ class Pipeline:
         move_on(inboxes, parts)
         return [event for part in next_parts(inboxes.values())[0] for event in part.events]
 
-    def _furthest(self, source: str) -> int:
-        """No symbol that is ahead of this partition has got further in it."""
-        return self.offsets.get(replay_field(source), 0)
-
-    def _unseen(self, part: Inbox, symbols: set[str]) -> Inbox:
-        """A symbol that is ahead of its partition must not hear its events twice."""
-        known, furthest = self.monitor.instruments.get, self._furthest(part.source)
-        # One that seems further still has its offset from before Kafka lost the partition's end.
-        return part.without(
-            {
-                symbol: seen
-                for symbol in symbols
-                if (instrument := known(symbol))
-                and part.since < (seen := instrument.seen.get(part.source, 0)) <= furthest
-            }
-        )
-
     def _fence(self, commit: Commit, sources: list[str], offsets: dict[str, int]) -> None:
-        key, fields = self.database.keys.offsets, [*sources, *map(replay_field, sources)]
+        key, fields = (
+            self.database.keys.offsets,
+            [field for source in sources for field in (source, *fields_of(source))],
+        )
         commit.expect(key, {field: self.offsets.get(field, "") for field in fields})
         commit.add_pairs(("HSET", key), offsets)
 

@@ -1,11 +1,23 @@
 """A symbol's news is committed ahead of the quiet ticks around it, and each tick still counts once."""
 
 import datetime as dt
+import json
+import math
 import random
+from contextlib import suppress
+from types import SimpleNamespace
 
 import pytest
 import redis
+from aiokafka import TopicPartition
 
+from stream_risk.store.database import Database, hurry_field
+from stream_risk.store.rebuild import Rebuild
+from stream_risk.stream.checkpoint import Checkpoint
+from stream_risk.stream.gaps import gap_in
+from stream_risk.stream.intake import Intake
+from stream_risk.stream.pipeline import StoreLost
+from stream_risk.stream.transport import Fetched, Poll, Wanted
 from tests.stream.test_pipeline import MONDAY, Process, lines
 from tests.support.bench import Bench
 from tests.support.market import close, epoch, tick, walk
@@ -22,6 +34,9 @@ def seeded():
     ]
 
 
+START = len(seeded())
+
+
 def published(process):
     client = process.redis
     alerts = sorted(entry[b"json"] for _, entry in client.xrange("risk:alerts"))
@@ -31,6 +46,39 @@ def published(process):
 def drain(process):
     while process.pipeline.inboxes:
         process.pipeline.step()
+
+
+def take(process, since, *partitions):
+    """One poll, as a worker handles it."""
+    sources = {TopicPartition("t", number): f"t:{number}" for number in range(len(partitions))}
+    poll = Poll(Wanted({}, None, sources))
+    for partition, events in zip(sources, partitions, strict=True):
+        records = [SimpleNamespace(value=value, timestamp=0) for value in lines(events)]
+        poll.fetched[partition] = Fetched(since, since + len(events), records)
+    Intake(process.pipeline.monitor.settings, process.pipeline, None, None)._take(poll)
+
+
+def prices(process, symbols):
+    return [json.loads(process.redis.get(f"risk:live:{symbol}"))["price"] for symbol in symbols]
+
+
+def dump(client):
+    return {key: client.dump(key) for key in client.scan_iter()}
+
+
+def go_back(client, snapshot):
+    client.flushall()
+    for key, value in snapshot.items():
+        client.restore(key, 0, value)
+
+
+@pytest.fixture
+def process(redis_server):
+    """Partition t:0 is read up to START."""
+    process = Process(redis_server)
+    process.offer("t:0", 0, seeded())
+    drain(process)
+    return process
 
 
 def test_news_is_told_from_quiet_ticks_and_from_all_else():
@@ -45,70 +93,153 @@ def test_news_is_told_from_quiet_ticks_and_from_all_else():
         assert news(tick(OPEN + 1, 97, "Y"), other) is None
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_hurrying_changes_nothing_that_is_published_whatever_befalls_a_commit(redis_server, seed):
-    draw, start = random.Random(seed), seeded()
+@pytest.mark.parametrize("seed", range(8))
+def test_hurrying_changes_nothing_that_is_published_whatever_befalls_a_commit(process, redis_server, seed):
+    draw, client = random.Random(seed), process.redis
     # Far prices are held until borne out, so a tick that is heard twice or never shows in the result.
-    prices = [*[100.0] * 12, 99.5, 99, 98.3, 97, 60, 61]
+    levels = [*[100.0] * 12, 99.5, 99, 98.3, 97, 60, 61]
     ticks = [
-        tick(OPEN + at, draw.choice(prices) + draw.random() / 10, draw.choice(SYMBOLS)) for at in range(200)
+        tick(OPEN + at, draw.choice(levels) + draw.random() / 10, draw.choice(SYMBOLS)) for at in range(300)
     ]
-    calm = Process(redis_server).send(*start, *ticks)
-    wanted = published(calm)
-    calm.redis.flushall()
+    snapshot = dump(client)
+    process.offer("t:0", START, ticks)
+    drain(process)
+    wanted = published(process)
+    go_back(client, snapshot)
 
-    workers = [Process(redis_server), Process(redis_server)]
-    workers[0].offer("t:0", 0, start)
-    drain(workers[0])
-    workers[1].claim()
-    hurried = 0
+    workers, hurried = [Process(redis_server).claim(), Process(redis_server).claim()], 0
     for until in range(5, len(ticks) + 1, 5):
-        process = workers[draw.random() < 0.3]
-        pipeline, commit = process.pipeline, process.pipeline.database.commit
-        process.offer("t:0", len(start), ticks[:until])
+        worker = workers[draw.random() < 0.3]
+        pipeline, commit = worker.pipeline, worker.pipeline.database.commit
 
         def unanswered(staged, commit=commit):
             commit(staged)
             raise redis.ConnectionError
 
-        pipeline.database.commit = unanswered if draw.random() < 0.15 else commit
+        pipeline.database.commit = unanswered if draw.random() < 0.1 else commit
         try:
+            worker.offer("t:0", START, ticks[:until])
             if draw.random() < 0.75:
                 hurried += pipeline.hurry({"t:0": set(draw.sample(SYMBOLS, 2))})
             else:
                 pipeline.step()
+        except StoreLost:
+            pipeline.checked = pipeline.falls
         except redis.ConnectionError:
             pass
         pipeline.database.commit = commit
-    process.pipeline.sync()
-    process.offer("t:0", len(start), ticks)
-    drain(process)
-    assert hurried > 5 and published(process) == wanted
+        if (chance := draw.random()) < 0.1:
+            snapshot = dump(client)
+        elif chance < 0.15:
+            go_back(client, snapshot)
+        elif chance < 0.5:
+            with suppress(StoreLost):
+                worker.claim()
+    last = Process(redis_server)
+    last.offer("t:0", START, ticks)
+    drain(last)
+    assert hurried > 5 and published(last) == wanted
 
 
-def test_a_worker_that_has_not_heard_of_a_hurried_symbol_does_not_apply_its_ticks_again(redis_server):
-    start, ticks = seeded(), [tick(OPEN + 1, 100.1, "Y"), tick(OPEN + 2, 97, "X"), tick(OPEN + 3, 98, "X")]
-    first, second = Process(redis_server), Process(redis_server)
-    first.offer("t:0", 0, start)
-    drain(first)
-    for process in (first, second):
-        process.offer("t:0", len(start), ticks)
-    assert first.pipeline.hurry({"t:0": {"X"}})
-    assert [alert.symbol for alert in first.alerts if alert.kind == "intraday_breach"] == ["X"] * 3
-    assert first.redis.hget("risk:offsets", "t:0") == b"%d" % len(start)
+def test_a_worker_that_has_not_heard_of_a_hurried_symbol_does_not_apply_its_ticks_again(
+    process, redis_server
+):
+    ticks = [tick(OPEN + 1, 100.1, "Y"), tick(OPEN + 2, 97, "X"), tick(OPEN + 3, 98, "X")]
+    second = Process(redis_server)
+    for worker in (process, second):
+        worker.offer("t:0", START, ticks)
+    assert process.pipeline.hurry({"t:0": {"X"}})
+    assert [alert.symbol for alert in process.alerts if alert.kind == "intraday_breach"] == ["X"] * 3
+    assert process.redis.hget("risk:offsets", "t:0") == b"%d" % START
     drain(second)
     assert second.pipeline.board.events["tick"] == 1
 
 
-def test_a_symbols_offset_from_before_kafka_lost_its_end_hides_no_tick(redis_server):
-    start, process = seeded(), Process(redis_server)
-    process.offer("t:0", 0, start)
-    drain(process)
-    assert process.pipeline.skip("t:0", len(start), 10, None)
-    process.offer("t:0", 10, [tick(OPEN + 1, 100.1, "Y"), tick(OPEN + 2, 97, "X")])
+def test_a_hurried_tick_is_refused_once(process):
+    process.offer("t:0", START, [tick(OPEN + 1, 100.1, "Y"), tick(OPEN + 2, 0, "X")])
     assert process.pipeline.hurry({"t:0": {"X"}})
     drain(process)
-    assert [process.pipeline.monitor.instruments[symbol].today.price for symbol in "XY"] == [97, 100.1]
+    assert [refusal.id for refusal in process.refused] == [f"t:0:{START + 1}"]
+
+
+@pytest.mark.parametrize("lost", [5, 500])
+def test_a_symbols_offset_from_before_kafka_lost_its_end_hides_no_tick(process, lost):
+    take(process, START, [tick(OPEN + 1, 100.05, "Y")] * lost)
+    drain(process)
+    assert process.pipeline.skip("t:0", START + lost, START, None)
+    take(
+        process, START, [tick(OPEN + 2, 100.7, "Y"), *[tick(OPEN + 2, 100, "W")] * 4, tick(OPEN + 2, 97, "X")]
+    )
+    drain(process)
+    assert prices(process, "XY") == [97, 100.7]
+
+
+def test_a_close_that_takes_the_offset_of_a_hurried_tick_that_kafka_lost_is_heard(process, redis_server):
+    process.offer("t:0", START, [tick(OPEN + 1, 100.1, "Y"), tick(OPEN + 2, 97, "X")])
+    assert process.pipeline.hurry({"t:0": {"X"}})
+    successor = Process(redis_server)
+    successor.offer("t:0", START, [close(MONDAY, 90)])
+    drain(successor)
+    assert successor.published("X")["as_of"] == MONDAY
+
+
+def test_ticks_that_expire_behind_a_hurried_symbol_are_reported(process):
+    process.offer("t:0", START, [tick(OPEN + 1, 100.1, "Y"), tick(OPEN + 2, 97, "X")])
+    assert process.pipeline.hurry({"t:0": {"X"}})
+    gap = gap_in("t:0", process.pipeline.database.offsets(), START + 2, START + 2, {})
+    assert gap.alert.message.startswith("2 events")
+
+
+@pytest.mark.parametrize("saved", ["before", "between"])
+def test_what_a_worker_remembers_of_a_redis_that_went_back_hides_no_tick(process, saved):
+    ticks, pipeline = [tick(OPEN + 1, 97.5, "Y"), tick(OPEN + 2, 97, "X")], process.pipeline
+    process.offer("t:0", START, ticks if saved == "between" else ticks[:1])
+    assert saved == "before" or pipeline.hurry({"t:0": {"X"}})
+    snapshot = dump(process.redis)
+    drain(process)
+    go_back(process.redis, snapshot)
+    with pytest.raises(StoreLost):
+        pipeline.sync()
+    pipeline.checked = pipeline.falls
+    take(process, START, ticks)
+    drain(process)
+    assert prices(process, "XY") == [97, 97.5]
+
+
+def test_a_restore_beside_a_hurry_lets_no_tick_count_twice(process):
+    database, before = Database(process.pipeline.database.settings), process.board.events["tick"]
+    snapshots = Checkpoint(process.pipeline.monitor.settings, database, None)._snapshots(["W"], True)
+    process.offer(
+        "t:0", START, [tick(OPEN + 1, 100.1, "Y"), tick(OPEN + 2, 98, "X"), tick(OPEN + 3, 97, "X")]
+    )
+    rebuild, commit = Rebuild(database, ["W"], False), database.commit
+
+    def overtaken(staged):
+        database.commit = commit
+        assert process.pipeline.hurry({"t:0": {"X"}})
+        return commit(staged)
+
+    database.commit = overtaken
+    rebuild.states(snapshots)
+    rebuild.finish({})
+    drain(process)
+    assert process.board.events["tick"] == before + 3
+
+
+@pytest.mark.parametrize("partitions", [1, 2])
+def test_the_legs_of_a_hedge_are_committed_together(redis_server, partitions):
+    process, draw = Process(redis_server, "[portfolios.P]\nquantities = {X = 10, Y = 10}"), random.Random(1)
+    longs = walk(300)
+    mirrored = [close(one["date"], 1e4 / one["price"] * draw.gauss(1, 0.002), "Y") for one in longs]
+    process.send(*(one for day in zip(longs, mirrored, strict=True) for one in day))
+    process.send(tick(OPEN, 100, "X"), tick(OPEN, mirrored[-1]["price"], "Y")).alerts.clear()
+    legs = [tick(OPEN + 1, 1.026 * mirrored[-1]["price"], "Y"), tick(OPEN + 1, 97.5, "X")]
+    listen = process.pipeline._listener
+    process.pipeline._listener = lambda *said: (listen(*said), process._follow_books(-math.inf))
+    take(process, 0, *([legs] if partitions == 1 else [legs[:1], legs[1:]]))
+    drain(process)
+    assert {alert.symbol for alert in process.alerts} == {"X"}
+    assert abs(json.loads(process.redis.get("risk:live:P"))["loss"]) < 0.001
 
 
 def test_a_worker_hurries_a_breach_and_counts_each_tick_once(deploy):
@@ -123,7 +254,7 @@ def test_a_worker_hurries_a_breach_and_counts_each_tick_once(deploy):
     desk.send([tick(noon + 1, 100.1, "Y"), tick(noon + 2, 96, "X"), tick(noon + 3, 100.2, "Y")])
     desk.settle()
     ((source, end),) = desk.ends().items()
-    assert desk.offsets()[f"replay {source}"] > end - 2
+    assert desk.offsets()[hurry_field(source)] > end - 2
     assert [alert["symbol"] for alert in desk.alerts("intraday_breach")] == ["X"] * 3
     assert (desk.live("X")["price"], desk.live("Y")["price"]) == (96, 100.2)
     assert wait_until(lambda: worker.metric("events_total", type="tick")) == 5

@@ -13,7 +13,7 @@ from stream_risk.stream import transport
 def test_a_poll_is_waited_for_only_if_the_agent_has_it(monkeypatch, taken):
     monkeypatch.setattr(transport, "_LOST_AFTER", 0.05)
     wanted = transport.Wanted({}, 0.0, {})
-    reader = SimpleNamespace(wanted=lambda: wanted)
+    reader = SimpleNamespace(wanted=lambda: wanted, take=lambda poll: asyncio.sleep(0.6))
     consumer = SimpleNamespace(
         app=SimpleNamespace(rebalancing_count=1, consumer_generation_id=1, reader=reader),
         flow_active=True,
@@ -27,9 +27,15 @@ def test_a_poll_is_waited_for_only_if_the_agent_has_it(monkeypatch, taken):
     async def hand_over():
         polls = transport._Consumer.getmany(consumer, 1.0)
         _, message = await anext(polls)
-        message.taken = taken
-        asyncio.get_running_loop().call_later(0.6 if taken else 30, message.done.set)
+
+        async def events():
+            if taken:
+                yield SimpleNamespace(message=message)
+
+        agent = asyncio.create_task(transport.App._hand_over(consumer.app, SimpleNamespace(events=events)))
         assert await anext(polls, None) is None
-        return message.done.is_set()
+        done = message.done.is_set()
+        await agent
+        return done
 
     assert asyncio.run(hand_over()) == taken
