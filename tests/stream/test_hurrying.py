@@ -48,14 +48,16 @@ def drain(process):
         process.pipeline.step()
 
 
-def take(process, since, *partitions):
+def take(process, since, *partitions, intake=None):
     """One poll, as a worker handles it."""
     sources = {TopicPartition("t", number): f"t:{number}" for number in range(len(partitions))}
     poll = Poll(Wanted({}, None, sources))
     for partition, events in zip(sources, partitions, strict=True):
         records = [SimpleNamespace(value=value, timestamp=0) for value in lines(events)]
         poll.fetched[partition] = Fetched(since, since + len(events), records)
-    Intake(process.pipeline.monitor.settings, process.pipeline, None, None)._take(poll)
+    intake = intake or Intake(process.pipeline.monitor.settings, process.pipeline, None, None)
+    intake._take(poll)
+    return intake
 
 
 def prices(process, symbols):
@@ -236,7 +238,9 @@ def test_the_legs_of_a_hedge_are_committed_together(redis_server, partitions):
     legs = [tick(OPEN + 1, 1.026 * mirrored[-1]["price"], "Y"), tick(OPEN + 1, 97.5, "X")]
     listen = process.pipeline._listener
     process.pipeline._listener = lambda *said: (listen(*said), process._follow_books(-math.inf))
-    take(process, 0, *([legs] if partitions == 1 else [legs[:1], legs[1:]]))
+    intake = take(process, 0, [])
+    intake._pacer.committed(["t:0", "t:1"], 60, 2)  # so that quiet ticks are not due
+    take(process, 0, *([legs] if partitions == 1 else [legs[:1], legs[1:]]), intake=intake)
     drain(process)
     assert {alert.symbol for alert in process.alerts} == {"X"}
     assert abs(json.loads(process.redis.get("risk:live:P"))["loss"]) < 0.001

@@ -6,6 +6,7 @@ The long form is `python -m tests.support.chaos --faults 200`.
 import argparse
 import asyncio
 import json
+import math
 import random
 import shutil
 import signal
@@ -13,6 +14,7 @@ import tempfile
 import time
 from collections import Counter
 from contextlib import ExitStack, suppress
+from itertools import pairwise
 from pathlib import Path
 
 import redis
@@ -58,6 +60,21 @@ def market(symbols, days):
             if number > 3 and at % 50 == number:
                 events[at].append(close(date, price * 0.9, name))
             events[at].append(close(date, price, name))
+    return events
+
+
+def tick_by_tick(symbols, steps, warm=240, each=15):
+    """As `market`, but after `warm` days most steps hold only ticks, which sink until they breach."""
+    days, draw = market(symbols, warm + math.ceil((steps - warm) / each)), random.Random(0)
+    events = days[:warm]
+    for before, day in pairwise(days[warm - 1 :]):
+        last = {event["symbol"]: event["price"] for event in before if int(event["symbol"][1:]) > 3}
+        for step in range(1, each):
+            when = f"{day[0]['date']}T14:{step:02}Z"
+            events.append(
+                [tick(when, price * (1 - draw.uniform(0, 0.003 * step)), s) for s, price in last.items()]
+            )
+        events.append(day)
     return events
 
 
@@ -261,9 +278,10 @@ class Chaos:
         )
 
 
-def run(folder, faults, seed, symbols=8, days=420):
+def run(folder, faults, seed, symbols=8, days=420, feed=market):
     """Returns the faults injected, the disturbed and undisturbed results, and the alerts that were delivered."""
-    events, draw = market(symbols, days), random.Random(seed)
+    events, draw = feed(symbols, days), random.Random(seed)
+    days = len(events)
     names = [*(f"S{number}" for number in range(symbols)), "book"]
     plan = []
     while sum(fault != "save_redis" for fault in plan) < faults:
@@ -343,10 +361,16 @@ def main():
     parser.add_argument("--faults", type=int, default=200)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--symbols", type=int, default=30)
+    parser.add_argument("--ticks", action="store_true", help="strike mostly between a day's ticks")
     given = parser.parse_args()
     folder, started = Path(tempfile.mkdtemp(prefix="chaos-")), time.monotonic()
     injected, disturbed, undisturbed, delivered = run(
-        folder, given.faults, given.seed, given.symbols, 300 + 3 * given.faults
+        folder,
+        given.faults,
+        given.seed,
+        given.symbols,
+        300 + 3 * given.faults,
+        tick_by_tick if given.ticks else market,
     )
     wrong = differences(disturbed, undisturbed, delivered)
     print(f"{injected.total()} faults in {time.monotonic() - started:.0f} s: {dict(injected)}")
