@@ -41,6 +41,15 @@ def hurry_field(source: str) -> str:
     return replay_field(f"ticks {source}")
 
 
+def rewind_field(source: str) -> str:
+    """Where the partition stood before it was set back for a symbol that had missed some of it."""
+    return replay_field(f"read {source}")
+
+
+def marks_of(source: str) -> tuple[str, ...]:
+    return replay_field(source), hurry_field(source), rewind_field(source)
+
+
 def is_replay_field(field: str) -> bool:
     return field.startswith(replay_field(""))
 

@@ -3,6 +3,7 @@
 import logging
 import zlib
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 
 from msgspec import Struct
 
@@ -12,7 +13,7 @@ from stream_risk.monitor.machine import Monitor
 from stream_risk.monitor.outputs import Outputs
 from stream_risk.monitor.resettle import resettle
 from stream_risk.monitor.state import Instrument
-from stream_risk.store.codec import Unreadable, fill, seal_daily, seal_intraday, version_of
+from stream_risk.store.codec import Unreadable, fill, open_intraday, seal_daily, seal_intraday, version_of
 from stream_risk.store.commit import Commit
 from stream_risk.store.database import Database
 from stream_risk.store.results import stage_set_aside
@@ -88,6 +89,15 @@ class InstrumentStore:
         """The symbols in memory that Redis now holds otherwise."""
         known = {symbol: mark.version for symbol, mark in self._marks.items()} | self._unreadable
         return [symbol for symbol, version in known.items() if versions.get(symbol, b"") != version]
+
+    def beyond(self, source: str, offset: int) -> list[str]:
+        """The stored symbols that have got further than this in a partition."""
+        found = []
+        for symbol, today in self._database.hash(self._database.keys.today).items():
+            with suppress(Unreadable):
+                if open_intraday(today).seen.get(source, 0) > offset:
+                    found.append(symbol)
+        return found
 
     def expect(self, commit: Commit, symbols: Iterable[str]) -> None:
         """Commit only if Redis still holds these symbols as they are in memory."""

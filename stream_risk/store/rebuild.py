@@ -14,7 +14,7 @@ from stream_risk.monitor.judging import past_outcomes
 from stream_risk.store.books import open_book
 from stream_risk.store.codec import Stored, Unreadable, open_daily, open_intraday, unseal
 from stream_risk.store.commit import Commit
-from stream_risk.store.database import Database, is_replay_field, replay_field
+from stream_risk.store.database import Database, is_replay_field, replay_field, rewind_field
 from stream_risk.store.results import Results
 
 _CATCHING_UP = 86_400  # seconds
@@ -93,7 +93,10 @@ class Rebuild:
             # Running workers must know before they meet a state that is ahead of them.
             for source, offset in self._note_seen(written).items():
                 commit.add("HSET", self._keys.offsets, replay_field(source), offset)
+            rewound = self._stage_rewind(commit)
             if not written or self._commit(commit):
+                if rewound:
+                    self._rewind.clear()
                 self.restored |= {symbol: snapshot.taken for symbol, snapshot in written.items()}
                 return
 
@@ -147,19 +150,40 @@ class Rebuild:
                 for source, offset in stored.items()
                 if not self._behind or is_replay_field(source)
             }
-            for source, offset in self._rewind.items():
-                offsets[source] = min(offset, offsets.get(source, 0))
             # Going back is safe, since each symbol knows what it has had.
             for source in [source for source in {*stored, *saved} if not is_replay_field(source)]:
                 field = replay_field(source)
                 offsets.setdefault(source, 0)
                 offsets[field] = max(stored.get(source, 0), stored.get(field, 0), saved.get(field, 0))
+            offsets |= self._rewound(offsets)
             commit = self._fenced()
             commit.expect(key, {source: stored.get(source, "") for source in offsets})
             commit.add_pairs(("HSET", key), offsets)
             database.stage_generation(commit)
             if self._commit(commit):
                 return
+
+    def _stage_rewind(self, commit: Commit) -> bool:
+        """Beside running workers it goes with the states: one later event would mark a symbol as having had all."""
+        if self._behind or not self._rewind or not (generation := self._database.meta().generation):
+            return False
+        key, stored = self._keys.offsets, self._database.offsets()
+        commit.expect(self._keys.meta, {"generation": generation})
+        commit.expect(key, {source: stored.get(source, "") for source in self._rewind})
+        furthest = {replay_field(source): offset for source, offset in self._furthest.items()}
+        commit.add_pairs(("HSET", key), self._rewound(stored | furthest))
+        self._database.stage_generation(commit)
+        return True
+
+    def _rewound(self, offsets: Mapping[str, int]) -> dict[str, int]:
+        """What must change among the offsets for the symbols that were put back to hear what they missed."""
+        changes = {}
+        for source, offset in self._rewind.items():
+            if offset < (stood := offsets.get(source, 0)):
+                changes[source] = offset
+                for mark in (replay_field(source), rewind_field(source)):
+                    changes[mark] = max(stood, offsets.get(mark, 0))
+        return changes
 
     def _fenced(self) -> Commit:
         commit = Commit()

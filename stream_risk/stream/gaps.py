@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 from stream_risk.messages import Alert
 from stream_risk.monitor.journal import alert_id
-from stream_risk.store.database import replay_field
+from stream_risk.store.database import hurry_field, replay_field
 
 
 class Gap(NamedTuple):
-    """Reading goes on from `resume`. `alert` is None if no event was lost unread."""
+    """Reading goes on from `resume`, and the partition has nothing from `end`. `alert` is None if no event was lost unread."""
 
     resume: int
+    end: int
     alert: Alert | None
 
 
@@ -35,14 +36,14 @@ def gap_in(
             max(0, last_ends[old] - offsets.get(old, 0)) for old in earlier_sources(source, last_ends)
         )
         loss = f"{unread} events of {home} were deleted with their topic before they were read"
-        return Gap(first, _alert(source, 0, loss) if unread else None)
-    if stored > end:
-        loss = f"Kafka has lost the end of {home}, back from offset {stored} to {end}"
-        return Gap(end, _alert(source, stored, loss))
+        return Gap(first, end, _alert(source, 0, loss) if unread else None)
+    if (read := max(stored, offsets.get(hurry_field(source), 0))) > end:
+        loss = f"Kafka has lost the end of {home}, back from offset {read} to {end}"
+        return Gap(min(stored, end), end, _alert(source, read, loss))
     if stored < first:
         unread = first - max(stored, offsets.get(replay_field(source), 0))
         loss = f"{unread} events of {home} expired before they were read"
-        return Gap(first, _alert(source, stored, loss) if unread > 0 else None)
+        return Gap(first, end, _alert(source, stored, loss) if unread > 0 else None)
     return None
 
 

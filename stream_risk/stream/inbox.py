@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Collection, Iterable, Sequence
+from operator import attrgetter
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -17,6 +18,7 @@ SYMBOL_COST = 4
 """Storing a symbol's daily state takes about as long as forecasting from so many closes."""
 
 _EVENT_SHOWN = 2000
+_symbol_of = attrgetter("symbol")
 
 
 class Inbox(Struct, frozen=True, gc=False):
@@ -59,6 +61,9 @@ class Inbox(Struct, frozen=True, gc=False):
         return replace(
             self, until=later.until, offsets=offsets, values=values, events=[*self.events, *later.events]
         )
+
+    def symbols(self) -> set[str]:
+        return set(map(_symbol_of, self.events)) - {None}
 
     def of(self, symbols: Collection[str]) -> "Inbox":
         return self.only([at for at, event in enumerate(self.events) if event.symbol in symbols])

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from aiokafka import TopicPartition
 
 from stream_risk.settings import Settings
+from stream_risk.store.database import hurry_field
 from stream_risk.stream.gaps import earlier_sources, gap_in
 from stream_risk.stream.inbox import Inbox
 from stream_risk.stream.jobs import Jobs
@@ -50,6 +51,7 @@ class Intake:
         self._restoring = asyncio.Lock()
         self._claimed: tuple[set[str], set[str]] | None = None
         self._next_claim = 0.0
+        self._vetted: dict[str, int] = {}
         self.clock = -math.inf
 
     async def call(self, work: Callable[..., T], *arguments: object) -> T:
@@ -70,22 +72,20 @@ class Intake:
         pipeline, sources = self._pipeline, self._survey.sources(self.partitions)
         if self.stopping or pipeline.board.outbox > MAX_OUTBOX:
             return Wanted({}, None, sources)
-        inboxes, reborn = (
-            dict(pipeline.inboxes),
-            [tp for tp, source in sources.items() if self._is_reborn(source)],
-        )
+        inboxes = dict(pipeline.inboxes)
+        doubted = [tp for tp, source in sources.items() if self._is_doubted(source)]
         offsets = {
             tp: inboxes[source].until if source in inboxes else pipeline.offsets.get(source, 0)
             for tp, source in sources.items()
-            if tp not in reborn and not (source in inboxes and source in self._pacer.urgent)
+            if tp not in doubted and not (source in inboxes and source in self._pacer.urgent)
         }
         return Wanted(
-            offsets, 0.0 if reborn else self._pacer.pause(inboxes) if inboxes else None, sources, reborn
+            offsets, 0.0 if doubted else self._pacer.pause(inboxes) if inboxes else None, sources, doubted
         )
 
     async def take(self, poll: Poll) -> None:
         await self._jobs.attempt("redis", self.call(self._take, poll))
-        for partition in (*poll.out_of_range, *poll.wanted.reborn):
+        for partition in (*poll.out_of_range, *poll.wanted.doubted):
             await self._jobs.attempt("redis", self._reposition(partition, poll.wanted.sources.get(partition)))
 
     async def tend(self) -> None:
@@ -178,10 +178,16 @@ class Intake:
         by_home = {home_name(tp): clocks.get(tp.partition, -math.inf) for tp in self.partitions}
         return pipeline.pass_time(lambda home: by_home.get(home, self.clock))
 
-    def _is_reborn(self, source: str) -> bool:
-        """A partition of a re-created topic that has yet to be read."""
+    def _is_doubted(self, source: str) -> bool:
+        """Whether input may have been lost though a fetch would succeed.
+
+        The topic is re-created and has yet to be read, or Kafka may no longer have ticks that another worker hurried.
+        """
         stored = self._pipeline.offsets
-        return source not in stored and bool(earlier_sources(source, stored))
+        if source not in stored:
+            return bool(earlier_sources(source, stored))
+        hurried = stored.get(hurry_field(source), 0)
+        return stored[source] < hurried != self._vetted.get(source) and source not in self._pipeline.inboxes
 
     async def _reposition(self, partition: TopicPartition, source: str | None) -> None:
         """Kafka has nothing at the stored offset, or the offset is of a topic that has gone.
@@ -198,8 +204,9 @@ class Intake:
         bounds = await survey.bounds(partition, source)
         gap = bounds and gap_in(source, offsets, *bounds, survey.last_ends)
         if gap is None:
+            self._vetted[source] = offsets.get(hurry_field(source), 0)
             return
-        if await self.call(pipeline.skip, source, offsets.get(source), *gap):
+        if await self.call(pipeline.skip, source, offsets, gap):
             for old in earlier_sources(source, survey.last_ends):
                 del survey.last_ends[old]
             if gap.alert:

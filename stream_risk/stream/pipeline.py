@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import partial
 
 from stream_risk.events import Decoder, Event
-from stream_risk.messages import Alert, Rejection
+from stream_risk.messages import Rejection
 from stream_risk.metrics.board import Board
 from stream_risk.monitor.live import live_of
 from stream_risk.monitor.lookahead import look_ahead
@@ -18,10 +18,11 @@ from stream_risk.settings import Settings
 from stream_risk.store.books import HOME as BOOKS_HOME
 from stream_risk.store.codec import home_of
 from stream_risk.store.commit import Commit
-from stream_risk.store.database import Database, Meta, hurry_field
+from stream_risk.store.database import Database, Meta, hurry_field, marks_of
 from stream_risk.store.instruments import InstrumentStore
 from stream_risk.store.results import Results
-from stream_risk.stream.ahead import fields_of, furthest, may_hurry, symbols_of, unseen
+from stream_risk.stream.ahead import unseen
+from stream_risk.stream.gaps import Gap
 from stream_risk.stream.inbox import Inbox, move_on, next_parts
 from stream_risk.stream.overlap import Overlap
 
@@ -115,15 +116,10 @@ class Pipeline:
         The partitions' offsets stay where they are. False if nothing was committed.
         """
         self.ensure_synced()
-        inboxes = [inbox for source, inbox in self.inboxes.items() if source in news]
-        if not (
-            inboxes and all(may_hurry(inbox, self.monitor.instruments, self.offsets) for inbox in inboxes)
-        ):
-            return False
-        marks = {
-            hurry_field(one.source): max(one.until, furthest(one.source, self.offsets)) for one in inboxes
-        }
-        return self._advance([inbox.of(news[inbox.source]) for inbox in inboxes], marks, hurried=True)
+        parts = [inbox.of(news[source]) for source, inbox in self.inboxes.items() if source in news]
+        untils = {hurry_field(part.source): part.until for part in parts}
+        marks = {mark: max(until, self.offsets.get(mark, 0)) for mark, until in untils.items()}
+        return bool(parts) and self._advance(parts, marks, hurried=True)
 
     def pass_time(self, clock_of: Callable[[str], float], last: bool = False) -> bool:
         """Commit some of what the time brings. True while more may be due."""
@@ -138,20 +134,28 @@ class Pipeline:
                 return False
         return len(changed) == _SYMBOLS_PER_COMMIT
 
-    def skip(self, source: str, stored: int | None, offset: int, alert: Alert | None) -> bool:
-        """Move the offset to where Kafka still has input. False if it is no longer `stored`."""
-        if self.offsets.get(source) != stored:
+    def skip(self, source: str, known: Mapping[str, int], gap: Gap) -> bool:
+        """Move the offset to where Kafka still has input. False if the partition no longer stands as in `known`."""
+        if any(self.offsets.get(field) != known.get(field) for field in (source, *marks_of(source))):
             return False
+        # Kafka will use the offsets beyond its end again, for events that nobody has seen.
+        marks = {mark: gap.end for mark in marks_of(source) if known.get(mark, 0) > gap.end}
+        lost = bool(marks) or known.get(source, 0) > gap.end
+        beyond = self._store.beyond(source, gap.end) if lost else []
+        self._store.forget(beyond)
         try:
-            with self._attempt(()) as (commit, out):
-                self._fence(commit, [source], {source: offset})
-                if offset < (stored or 0):
-                    # Kafka will use these offsets again, for events that nobody has seen.
-                    commit.add("HDEL", self.database.keys.offsets, *fields_of(source))
-                out.alerts += [alert] if alert else []
-                self._commit(commit, out, {}, [])
+            with self._attempt(beyond) as (commit, out):
+                self._fence(commit, [source], marks | {source: gap.resume})
+                self._store.load(beyond, out)
+                touched = {symbol: one for symbol in beyond if (one := self.monitor.instruments.get(symbol))}
+                for instrument in touched.values():
+                    instrument.seen[source] = min(gap.end, instrument.seen.get(source, 0))
+                out.alerts += [gap.alert] if gap.alert else []
+                self._commit(commit, out, touched, [])
         except _Conflict:
             return False
+        self.inboxes.pop(source, None)
+        self.rescan = True  # some of those symbols may be another worker's
         self.sync()
         return True
 
@@ -204,7 +208,7 @@ class Pipeline:
         self, parts: list[Inbox], offsets: dict[str, int], daily: bool = False, hurried: bool = False
     ) -> bool:
         """Commit the parts' events with these offsets. `daily` says that there are more than ticks."""
-        symbols = set[str]().union(*map(symbols_of, parts))
+        symbols = set[str]().union(*map(Inbox.symbols, parts))
         try:
             with self._attempt(symbols) as (commit, out):
                 self._fence(commit, [part.source for part in parts if part.source], offsets)
@@ -223,14 +227,14 @@ class Pipeline:
         for part in parts:
             source, until = part.source, part.until
             fresh, ahead = unseen(part, instruments, self.offsets)
-            self._store.expect(commit, ahead)  # Redis may have lost what they remember
             if daily:
                 look_ahead(instruments, fresh.events, out.now)
             reached = self.monitor.apply(fresh.events, out)
+            refused = {symbol for _, refusal in out.refusals if (symbol := refusal.symbol) in instruments}
             if hurried:
-                reached = {
-                    symbol: instruments[symbol] for symbol in symbols_of(fresh)
-                }  # a refusal is heard once, too
+                reached |= {symbol: instruments[symbol] for symbol in refused}  # or it would be refused again
+            # These are not stored, but the outcome rests on what they remember.
+            self._store.expect(commit, refused.union(ahead))
             for instrument in reached.values():
                 instrument.home = part.home
                 if source:
@@ -251,7 +255,7 @@ class Pipeline:
     def _fence(self, commit: Commit, sources: list[str], offsets: dict[str, int]) -> None:
         key, fields = (
             self.database.keys.offsets,
-            [field for source in sources for field in (source, *fields_of(source))],
+            [field for source in sources for field in (source, *marks_of(source))],
         )
         commit.expect(key, {field: self.offsets.get(field, "") for field in fields})
         commit.add_pairs(("HSET", key), offsets)

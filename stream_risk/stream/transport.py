@@ -44,7 +44,7 @@ class Wanted(NamedTuple):
     offsets: dict[TopicPartition, int]
     due: float | None
     sources: dict[TopicPartition, str]
-    reborn: Sequence[TopicPartition] = ()
+    doubted: Sequence[TopicPartition] = ()
 
 
 @dataclass

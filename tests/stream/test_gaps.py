@@ -7,7 +7,7 @@ from aiokafka import TopicPartition
 from aiokafka.admin import NewTopic
 
 from stream_risk.metrics.board import Board
-from stream_risk.store.database import Database
+from stream_risk.store.database import Database, hurry_field
 from stream_risk.stream import kafka
 from stream_risk.stream.intake import Intake
 from stream_risk.stream.jobs import Jobs
@@ -117,6 +117,18 @@ def test_a_lost_end_is_reported_once_and_what_comes_in_its_place_is_read(desk):
     (alert,) = desk.alerts("stale")
     assert "back from offset 14 to 10" in alert["message"] and worker.metric("input_gaps_total") == 1
     assert desk.var("Y")["observations"] == 5
+
+
+@pytest.mark.parametrize(("hurried", "alerts"), [(12, 0), (15, 1)])
+def test_a_worker_that_takes_over_checks_that_kafka_has_what_was_hurried(desk, hurried, alerts):
+    desk.workers[0].stop()
+    desk.send(walk(2, "Y"))
+    (source,) = desk.ends()
+    desk.redis.hset(desk.keys.offsets, hurry_field(source), hurried)
+    desk.worker()
+    desk.settle()
+    assert len(desk.alerts("stale")) == alerts and desk.offsets()[hurry_field(source)] == 12
+    assert desk.var("Y")["observations"] == 1
 
 
 def test_events_deleted_unread_with_their_topic_are_counted(desk):

@@ -14,7 +14,7 @@ from aiokafka import TopicPartition
 from stream_risk.store.database import Database, hurry_field
 from stream_risk.store.rebuild import Rebuild
 from stream_risk.stream.checkpoint import Checkpoint
-from stream_risk.stream.gaps import gap_in
+from stream_risk.stream.gaps import Gap, gap_in
 from stream_risk.stream.intake import Intake
 from stream_risk.stream.pipeline import StoreLost
 from stream_risk.stream.transport import Fetched, Poll, Wanted
@@ -157,18 +157,22 @@ def test_a_worker_that_has_not_heard_of_a_hurried_symbol_does_not_apply_its_tick
     assert second.pipeline.board.events["tick"] == 1
 
 
-def test_a_hurried_tick_is_refused_once(process):
-    process.offer("t:0", START, [tick(OPEN + 1, 100.1, "Y"), tick(OPEN + 2, 0, "X")])
+@pytest.mark.parametrize("taken_over", [False, True])
+def test_a_hurried_tick_is_refused_once(process, redis_server, taken_over):
+    second = Process(redis_server).claim()
+    for worker in (process, second):
+        worker.offer("t:0", START, [tick(OPEN + 1, 100.1, "Y"), tick(OPEN + 2, 0, "X")])
     assert process.pipeline.hurry({"t:0": {"X"}})
-    drain(process)
-    assert [refusal.id for refusal in process.refused] == [f"t:0:{START + 1}"]
+    second.pipeline.sync()
+    drain(second if taken_over else process)
+    assert [refusal.id for refusal in process.refused + second.refused] == [f"t:0:{START + 1}"]
 
 
 @pytest.mark.parametrize("lost", [5, 500])
 def test_a_symbols_offset_from_before_kafka_lost_its_end_hides_no_tick(process, lost):
     take(process, START, [tick(OPEN + 1, 100.05, "Y")] * lost)
     drain(process)
-    assert process.pipeline.skip("t:0", START + lost, START, None)
+    assert process.pipeline.skip("t:0", process.pipeline.offsets, Gap(START, START, None))
     take(
         process, START, [tick(OPEN + 2, 100.7, "Y"), *[tick(OPEN + 2, 100, "W")] * 4, tick(OPEN + 2, 97, "X")]
     )

@@ -319,6 +319,8 @@ def run(folder, faults, seed, symbols=8, days=420, feed=market):
         proxy, webhook = stack.enter_context(RedisProxy(store.port)), stack.enter_context(Webhook())
         desk = stack.enter_context(settings(store, webhook))
         desk.set(redis_url=proxy.url)
+        if feed is tick_by_tick:
+            proxy.written = b":live:"
         chaos = Chaos(desk, kafka, store, proxy, seed)
         chaos.hire()
         chaos.hire()

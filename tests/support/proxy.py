@@ -8,6 +8,8 @@ from contextlib import suppress
 
 class RedisProxy(socketserver.ThreadingTCPServer):
     daemon_threads = True
+    written = b":var:"
+    """Only a commit that writes such a key loses its reply."""
 
     def __init__(self, redis_port):
         super().__init__(("127.0.0.1", 0), _Link)
@@ -35,7 +37,7 @@ class _Link(socketserver.BaseRequestHandler):
                 end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             threading.Thread(target=self._replies, args=(upstream,), daemon=True).start()
             while data := self.request.recv(1 << 16):
-                self.committing |= b":var:" in data and b"MSET" in data
+                self.committing |= self.server.written in data and b"MSET" in data
                 upstream.sendall(data)
             upstream.shutdown(socket.SHUT_RDWR)
 
