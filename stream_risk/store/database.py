@@ -1,7 +1,7 @@
 """Our part of one Redis: who may write to it, and reads that must be of one moment."""
 
 import secrets
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -48,6 +48,11 @@ def rewind_field(source: str) -> str:
 
 def marks_of(source: str) -> tuple[str, ...]:
     return replay_field(source), hurry_field(source), rewind_field(source)
+
+
+def furthest(source: str, offsets: Mapping[str, int]) -> int:
+    """How far any symbol has got in the partition."""
+    return max(offsets.get(field, 0) for field in (source, *marks_of(source)))
 
 
 def is_replay_field(field: str) -> bool:

@@ -73,7 +73,6 @@ class Rebuild:
         self._token = database.token()
         self._changed = behind or not database.meta().generation
         database.client.hset(self._keys.meta, "restoring", self._token)
-        self._furthest: dict[str, int] = {}
         self._rewind: dict[str, int] = {}
         self.restored: dict[str, int] = {}
 
@@ -91,9 +90,10 @@ class Rebuild:
                     self._stage(commit, symbol, snapshot)
                     written[symbol] = snapshot
             # Running workers must know before they meet a state that is ahead of them.
-            for source, offset in self._note_seen(written).items():
-                commit.add("HSET", self._keys.offsets, replay_field(source), offset)
-            rewound = self._stage_rewind(commit)
+            offsets = self._database.offsets()
+            marks = self._note_seen(written, offsets)
+            commit.add_pairs(("HSET", self._keys.offsets), marks)
+            rewound = self._stage_rewind(commit, offsets | marks)
             if not written or self._commit(commit):
                 if rewound:
                     self._rewind.clear()
@@ -155,6 +155,8 @@ class Rebuild:
                 field = replay_field(source)
                 offsets.setdefault(source, 0)
                 offsets[field] = max(stored.get(source, 0), stored.get(field, 0), saved.get(field, 0))
+                if self._behind and (field := rewind_field(source)) in stored:
+                    offsets[field] = saved.get(field, 0)  # as far as the checkpoint's portfolios have heard
             offsets |= self._rewound(offsets)
             commit = self._fenced()
             commit.expect(key, {source: stored.get(source, "") for source in offsets})
@@ -163,15 +165,14 @@ class Rebuild:
             if self._commit(commit):
                 return
 
-    def _stage_rewind(self, commit: Commit) -> bool:
+    def _stage_rewind(self, commit: Commit, offsets: Mapping[str, int]) -> bool:
         """Beside running workers it goes with the states: one later event would mark a symbol as having had all."""
         if self._behind or not self._rewind or not (generation := self._database.meta().generation):
             return False
-        key, stored = self._keys.offsets, self._database.offsets()
+        key = self._keys.offsets
         commit.expect(self._keys.meta, {"generation": generation})
-        commit.expect(key, {source: stored.get(source, "") for source in self._rewind})
-        furthest = {replay_field(source): offset for source, offset in self._furthest.items()}
-        commit.add_pairs(("HSET", key), self._rewound(stored | furthest))
+        commit.expect(key, {source: offsets.get(source, "") for source in self._rewind})
+        commit.add_pairs(("HSET", key), self._rewound(offsets))
         self._database.stage_generation(commit)
         return True
 
@@ -209,18 +210,17 @@ class Rebuild:
             else self._behind and snapshot.version != stored.version
         )
 
-    def _note_seen(self, written: dict[str, Snapshot]) -> dict[str, int]:
-        """The furthest that any symbol has got in each partition."""
-        stored = self._database.offsets()
+    def _note_seen(self, written: dict[str, Snapshot], offsets: Mapping[str, int]) -> dict[str, int]:
+        """The marks that say how far these symbols have got in each partition."""
+        marks: dict[str, int] = {}
         for symbol, snapshot in written.items():
             for source, offset in _seen(snapshot.today).items():
-                self._furthest[source] = max(
-                    offset, self._furthest.get(source, 0), stored.get(replay_field(source), 0)
-                )
+                mark = replay_field(source)
+                marks[mark] = max(offset, marks.get(mark, 0), offsets.get(mark, 0))
                 # Put back into a store that has moved on, a symbol must hear again what it has missed.
                 if symbol in self._replace or not self._behind:
                     self._rewind[source] = min(offset, self._rewind.get(source, offset))
-        return self._furthest
+        return marks
 
     def _stage(self, commit: Commit, symbol: str, snapshot: Snapshot) -> None:
         keys = self._keys

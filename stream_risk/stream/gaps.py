@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from stream_risk.messages import Alert
 from stream_risk.monitor.journal import alert_id
-from stream_risk.store.database import hurry_field, replay_field
+from stream_risk.store.database import furthest, replay_field
 
 
 class Gap(NamedTuple):
@@ -37,7 +37,7 @@ def gap_in(
         )
         loss = f"{unread} events of {home} were deleted with their topic before they were read"
         return Gap(first, end, _alert(source, 0, loss) if unread else None)
-    if (read := max(stored, offsets.get(hurry_field(source), 0))) > end:
+    if (read := furthest(source, offsets)) > end:
         loss = f"Kafka has lost the end of {home}, back from offset {read} to {end}"
         return Gap(min(stored, end), end, _alert(source, read, loss))
     if stored < first:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from aiokafka import TopicPartition
 
 from stream_risk.settings import Settings
-from stream_risk.store.database import hurry_field
+from stream_risk.store.database import furthest
 from stream_risk.stream.gaps import earlier_sources, gap_in
 from stream_risk.stream.inbox import Inbox
 from stream_risk.stream.jobs import Jobs
@@ -85,8 +85,10 @@ class Intake:
 
     async def take(self, poll: Poll) -> None:
         await self._jobs.attempt("redis", self.call(self._take, poll))
-        for partition in (*poll.out_of_range, *poll.wanted.doubted):
+        for partition in poll.out_of_range:
             await self._jobs.attempt("redis", self._reposition(partition, poll.wanted.sources.get(partition)))
+        for partition in poll.wanted.doubted:
+            await self._jobs.attempt("redis", self._vet(partition, poll.wanted.sources[partition]))
 
     async def tend(self) -> None:
         """Notice what has changed in Redis behind our back, and let time pass."""
@@ -181,13 +183,22 @@ class Intake:
     def _is_doubted(self, source: str) -> bool:
         """Whether input may have been lost though a fetch would succeed.
 
-        The topic is re-created and has yet to be read, or Kafka may no longer have ticks that another worker hurried.
+        The topic is re-created and has yet to be read, or Kafka may no longer have what some symbols are ahead by.
         """
         stored = self._pipeline.offsets
         if source not in stored:
             return bool(earlier_sources(source, stored))
-        hurried = stored.get(hurry_field(source), 0)
-        return stored[source] < hurried != self._vetted.get(source) and source not in self._pipeline.inboxes
+        ahead = furthest(source, stored)
+        return stored[source] < ahead != self._vetted.get(source) and source not in self._pipeline.inboxes
+
+    async def _vet(self, partition: TopicPartition, source: str) -> None:
+        """Mostly nothing is lost, and then there is no need to wait for a restore that may be running."""
+        offsets = dict(self._pipeline.offsets)
+        bounds = await self._survey.bounds(partition, source) if source in offsets else None
+        if bounds and not gap_in(source, offsets, *bounds, {}):
+            self._vetted[source] = furthest(source, offsets)
+        else:
+            await self._reposition(partition, source)
 
     async def _reposition(self, partition: TopicPartition, source: str | None) -> None:
         """Kafka has nothing at the stored offset, or the offset is of a topic that has gone.
@@ -203,10 +214,7 @@ class Intake:
         offsets = dict(pipeline.offsets)
         bounds = await survey.bounds(partition, source)
         gap = bounds and gap_in(source, offsets, *bounds, survey.last_ends)
-        if gap is None:
-            self._vetted[source] = offsets.get(hurry_field(source), 0)
-            return
-        if await self.call(pipeline.skip, source, offsets, gap):
+        if gap is not None and await self.call(pipeline.skip, source, offsets, gap):
             for old in earlier_sources(source, survey.last_ends):
                 del survey.last_ends[old]
             if gap.alert:

@@ -8,7 +8,7 @@ import msgspec
 from stream_risk.errors import ServiceError
 from stream_risk.settings import Settings
 from stream_risk.store.codec import Unreadable, seal, unseal
-from stream_risk.store.database import is_replay_field
+from stream_risk.store.database import is_replay_field, rewind_field
 from stream_risk.store.rebuild import Snapshot
 from stream_risk.stream.relay import deployment
 from stream_risk.stream.topics import Record, read_all
@@ -17,9 +17,11 @@ T = TypeVar("T")
 
 
 def is_behind(stored: Mapping[str, int], saved: Mapping[str, int]) -> bool:
-    """Whether Redis has lost something that a checkpoint has."""
+    """Whether Redis has lost something that a checkpoint has. A partition that was set back has lost nothing."""
     return any(
-        offset > stored.get(source, 0) for source, offset in saved.items() if not is_replay_field(source)
+        offset > max(stored.get(source, 0), stored.get(rewind_field(source), 0))
+        for source, offset in saved.items()
+        if not is_replay_field(source)
     )
 
 

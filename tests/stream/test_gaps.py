@@ -7,8 +7,10 @@ from aiokafka import TopicPartition
 from aiokafka.admin import NewTopic
 
 from stream_risk.metrics.board import Board
-from stream_risk.store.database import Database, hurry_field
+from stream_risk.store.database import Database, hurry_field, replay_field, rewind_field
+from stream_risk.store.rebuild import Rebuild
 from stream_risk.stream import kafka
+from stream_risk.stream.checkpoint import Checkpoint
 from stream_risk.stream.intake import Intake
 from stream_risk.stream.jobs import Jobs
 from stream_risk.stream.pipeline import Pipeline
@@ -119,15 +121,18 @@ def test_a_lost_end_is_reported_once_and_what_comes_in_its_place_is_read(desk):
     assert desk.var("Y")["observations"] == 5
 
 
-@pytest.mark.parametrize(("hurried", "alerts"), [(12, 0), (15, 1)])
-def test_a_worker_that_takes_over_checks_that_kafka_has_what_was_hurried(desk, hurried, alerts):
+@pytest.mark.parametrize(
+    ("mark", "ahead", "alerts"),
+    [(hurry_field, 12, 0), (hurry_field, 15, 1), (replay_field, 15, 1), (rewind_field, 15, 1)],
+)
+def test_a_worker_that_takes_over_checks_that_kafka_has_what_was_read_ahead(desk, mark, ahead, alerts):
     desk.workers[0].stop()
     desk.send(walk(2, "Y"))
     (source,) = desk.ends()
-    desk.redis.hset(desk.keys.offsets, hurry_field(source), hurried)
+    desk.redis.hset(desk.keys.offsets, mark(source), ahead)
     desk.worker()
     desk.settle()
-    assert len(desk.alerts("stale")) == alerts and desk.offsets()[hurry_field(source)] == 12
+    assert len(desk.alerts("stale")) == alerts and desk.offsets()[mark(source)] == 12
     assert desk.var("Y")["observations"] == 1
 
 
@@ -144,3 +149,16 @@ def test_events_deleted_unread_with_their_topic_are_counted(desk):
     (alert,) = desk.alerts("stale")
     assert alert["message"].startswith(f"7 events of {desk.topic}:0 were deleted")
     assert desk.var("Z")["observations"] == 3
+
+
+def test_a_worker_reads_on_while_the_restore_that_set_it_back_is_still_running(desk):
+    database, (source,) = Database(desk.settings.redis), desk.ends()
+    copy = Checkpoint(desk.settings, database, None)._snapshots(["X"], True)
+    desk.send(walk(5, "Y"))
+    desk.settle()
+    desk.redis.hset(desk.keys.offsets, hurry_field(source), 13)
+    wait_until(lambda: database.hold("restore", 600))
+    Rebuild(database, ["X"], False).states(copy)
+    desk.send(walk(6, "Z"))
+    desk.settle()
+    assert desk.var("Z")["observations"] == 5 and not desk.alerts("stale")

@@ -1,13 +1,20 @@
 """Restores beside running workers, and after Kafka has lost a partition's end: each event still counts once."""
 
+import math
+
 import pytest
 
+from stream_risk.store.database import Database
 from stream_risk.store.rebuild import Rebuild
 from stream_risk.stream.checkpoint import Checkpoint
-from stream_risk.stream.gaps import Gap
+from stream_risk.stream.gaps import gap_in
+from stream_risk.stream.state_topic import is_behind
 from tests.stream.test_hurrying import OPEN, START, SYMBOLS, drain, seeded
 from tests.stream.test_pipeline import MONDAY, Process
-from tests.support.market import close, tick
+from tests.support.market import close, tick, walk
+
+BOOK = "[portfolios.P]\nquantities = {Y = 10, Z = 10}"
+POSITION = {"type": "position", "portfolio": "P", "symbol": "Y"}
 
 
 class Partition:
@@ -15,7 +22,7 @@ class Partition:
 
     def __init__(self, redis_server, toml=""):
         self.events, self.worker = [], Process(redis_server, toml)
-        self.database = self.worker.pipeline.database
+        self.database, self._start = self.worker.pipeline.database, lambda: Process(redis_server, toml)
         self.send(*seeded())
 
     def send(self, *events):
@@ -24,21 +31,32 @@ class Partition:
             self.worker.offer("t:0", 0, self.events)
             drain(self.worker)
             self.worker.pipeline.sync()
+        self.worker._follow_books(-math.inf)
+
+    def damage(self, symbol):
+        self.database.client.set(f"risk:state:{symbol}", b"damaged")
+        self.worker = self._start().claim()
 
     def lose_end(self, count):
         del self.events[-count:]
-        pipeline, end = self.worker.pipeline, len(self.events)
-        assert pipeline.skip("t:0", pipeline.offsets, Gap(end, end, None))
+        pipeline = self.worker.pipeline
+        pipeline.sync()
+        assert pipeline.skip(
+            "t:0", pipeline.offsets, gap_in("t:0", pipeline.offsets, 0, len(self.events), {})
+        )
 
     def snapshots(self, symbols):
         return Checkpoint(self.worker.pipeline.monitor.settings, self.database, None)._snapshots(
             list(symbols), True
         )
 
-    def put_back(self, snapshots):
-        rebuild = Rebuild(self.database, list(snapshots), False)
+    def restore(self, snapshots, saved, *replace):
+        rebuild = Rebuild(self.database, replace, is_behind(self.database.offsets(), saved))
         rebuild.states(snapshots)
-        rebuild.finish({})
+        rebuild.finish(saved)
+
+    def put_back(self, snapshots):
+        self.restore(snapshots, {}, *snapshots)
 
 
 @pytest.mark.parametrize("finished", [True, False])
@@ -46,14 +64,14 @@ def test_a_symbol_that_is_put_back_hears_what_it_missed_before_any_later_event(r
     partition = Partition(redis_server)
     saved = partition.snapshots("X")
     partition.send(tick(OPEN + 1, 100.01))
-    partition.database.client.set("risk:state:X", b"damaged")
-    worker = partition.worker = Process(redis_server).claim()
+    partition.damage("X")
+    worker = partition.worker
     partition.send(close(MONDAY, 90))
     assert [refusal.code for refusal in worker.refused] == ["set_aside"]
 
     rebuild = Rebuild(partition.database, ["X"], False)
     rebuild.states(saved)
-    worker.claim()
+    worker.pipeline.sync()
     partition.send(tick(OPEN + 86_400, 90.1))
     if finished:
         rebuild.finish({})
@@ -62,13 +80,12 @@ def test_a_symbol_that_is_put_back_hears_what_it_missed_before_any_later_event(r
 
 
 def test_a_rewind_sets_no_position_again(redis_server):
-    partition = Partition(redis_server, "[portfolios.P]\nquantities = {X = 10, Y = 10}")
+    partition = Partition(redis_server, BOOK)
     saved = partition.snapshots("W")
-    position = {"type": "position", "portfolio": "P", "symbol": "X"}
-    partition.send(position | {"quantity": 1000}, position | {"quantity": 10})
+    partition.send(POSITION | {"quantity": 1000}, POSITION | {"quantity": 10})
     partition.put_back(saved)
     assert partition.database.offsets()["t:0"] == START
-    partition.send(position | {"quantity": 20})
+    partition.send(POSITION | {"quantity": 20})
     assert partition.worker.board.events["position"] == 3
 
 
@@ -90,9 +107,93 @@ def test_a_restore_after_a_lost_end_hides_no_close(redis_server):
     partition.lose_end(5)
     saved, offsets = partition.snapshots(SYMBOLS), partition.database.offsets()
     partition.database.client.flushall()
-    rebuild = Rebuild(partition.database, [], True)
-    rebuild.states(saved)
-    rebuild.finish(offsets)
+    partition.restore(saved, offsets)
     partition.worker = Process(redis_server)
     partition.send(close(MONDAY, 90, "Y"))
     assert partition.worker.published("Y")["as_of"] == MONDAY
+
+
+def test_a_second_restore_does_not_take_a_rewind_for_a_loss(redis_server):
+    partition = Partition(redis_server, BOOK)
+    copy = partition.snapshots("X")
+    partition.damage("X")
+    partition.send(close(MONDAY, 90))
+    copy, saved = copy | partition.snapshots("WYZP"), partition.database.offsets()
+    partition.send(POSITION | {"quantity": 1000})
+    book = partition.worker.published("P")
+    assert book["levels"][0]["var_amount"] > 1000
+
+    partition.restore(copy, saved, "X")
+    partition.restore(copy, saved)
+    partition.send()
+    assert partition.worker.published("X")["as_of"] == MONDAY
+    assert partition.worker.published("P")["levels"] == book["levels"]
+
+
+def test_an_old_redis_takes_the_rewind_of_the_checkpoint_with_its_portfolios(redis_server):
+    partition = Partition(redis_server, BOOK)
+    client, copy = partition.database.client, partition.snapshots("X")
+    partition.send(tick(OPEN + 1, 100.01, "W"))
+    partition.put_back(copy)
+    old = {key: client.dump(key) for key in client.scan_iter()}
+    partition.send(tick(OPEN + 2, 100.02))
+    copy = partition.snapshots("X")
+    partition.send(POSITION | {"quantity": 1000}, POSITION | {"quantity": 10})
+    partition.put_back(copy)
+    copy, saved = partition.snapshots("WXYZP"), partition.database.offsets()
+
+    client.flushall()
+    for key, value in old.items():
+        client.restore(key, 0, value)
+    partition.restore(copy, saved)
+    partition.worker = Process(redis_server, BOOK)
+    partition.send(POSITION | {"quantity": 20})
+    assert partition.worker.board.events["position"] == 1
+
+
+def test_a_restore_in_several_commits_repeats_nothing(redis_server):
+    partition = Partition(redis_server)
+    worker = partition.worker
+    worker.offer("t:1", 0, walk(260, "Q"))
+    drain(worker)
+    copies = partition.snapshots("X"), partition.snapshots("Q")
+    partition.send(close(MONDAY, 90, "Y"), close(MONDAY, 100.2, "Y"))
+    alerts, closes = worker.stream(), worker.board.events["close"]
+
+    rebuild = Rebuild(partition.database, ["X", "Q"], False)
+    for copy in copies:
+        rebuild.states(copy)
+    partition.send()
+    rebuild.finish({})
+    assert partition.database.offsets()["t:0"] == len(partition.events)
+    assert (worker.stream(), worker.board.events["close"]) == (alerts, closes)
+
+
+def test_what_a_worker_commits_during_a_rewind_is_not_heard_twice(redis_server, monkeypatch):
+    partition = Partition(redis_server)
+    worker, copy = partition.worker, partition.snapshots("X")
+    partition.send(tick(OPEN + 1, 100.01, "W"))
+    beside = Database(worker.pipeline.monitor.settings.redis)
+    commit, closes = beside.commit, worker.board.events["close"]
+
+    def overtaken(changes):
+        monkeypatch.undo()
+        partition.send(close(MONDAY, 90, "Y"))
+        return commit(changes)
+
+    monkeypatch.setattr(beside, "commit", overtaken)
+    Rebuild(beside, ["X"], False).states(copy)
+    partition.send()
+    assert worker.board.events["close"] == closes + 1
+
+
+def test_an_end_that_is_lost_during_a_rewind_is_reported_and_hides_nothing(redis_server):
+    partition = Partition(redis_server, BOOK)
+    copy = partition.snapshots("X")
+    partition.send(*[tick(OPEN + 1, 100.05, "W")] * 5)
+    partition.put_back(copy)
+    partition.lose_end(3)
+    partition.send(close(MONDAY, 90, "W"), POSITION | {"quantity": 1000})
+    assert sum("Kafka has lost the end" in alert.message for alert in partition.worker.alerts) == 1
+    assert partition.worker.published("W")["as_of"] == MONDAY
+    assert partition.worker.board.events["position"] == 1
