@@ -46,6 +46,11 @@ def rewind_field(source: str) -> str:
     return replay_field(f"read {source}")
 
 
+def lagging_field(symbol: str) -> str:
+    """Among a checkpoint's offsets: this symbol's copy is older than they are."""
+    return replay_field(f"lagging {symbol}")
+
+
 def marks_of(source: str) -> tuple[str, ...]:
     return replay_field(source), hurry_field(source), rewind_field(source)
 

@@ -12,10 +12,11 @@ from stream_risk.monitor.book_judging import past_book_outcomes
 from stream_risk.monitor.journal import Journal
 from stream_risk.monitor.judging import past_outcomes
 from stream_risk.store.books import open_book
-from stream_risk.store.codec import Stored, Unreadable, open_daily, open_intraday, unseal
+from stream_risk.store.codec import Stored, open_daily
 from stream_risk.store.commit import Commit
 from stream_risk.store.database import Database, is_replay_field, replay_field, rewind_field
 from stream_risk.store.results import Results
+from stream_risk.store.snapshots import Snapshot, is_ahead, is_sound, replay_marks, seen_in
 
 _CATCHING_UP = 86_400  # seconds
 
@@ -24,51 +25,18 @@ _entry = msgspec.json.Decoder(HistoryEntry).decode
 _forecast = msgspec.json.Decoder(Forecast).decode
 
 
-class Snapshot(msgspec.Struct, frozen=True):
-    """A symbol's keys. One that follows ticks alone has no `state`, and belongs to the state that has `mark`."""
-
-    version: bytes
-    mark: bytes
-    taken: int  # by Redis's clock, in ms
-    today: bytes | None
-    live: bytes | None
-    state: bytes | None = None
-    rows: bytes | None = None
-    archive: bytes | None = None
-    forecast: bytes | None = None
-
-
-def is_sound(stored: Stored) -> bool:
-    """Damage must not overwrite the good copy."""
-    try:
-        unseal(stored.state)
-        if stored.today or stored.rows:
-            open_daily(stored)
-            open_intraday(stored.today)
-    except Unreadable:
-        return False
-    return True
-
-
-def _seen(today: bytes | None) -> dict[str, int]:
-    return open_intraday(today).seen if today else {}
-
-
-def _is_ahead(snapshot: Snapshot, stored: Stored) -> bool:
-    theirs, ours = _seen(snapshot.today), _seen(stored.today)
-    further = any(offset > ours.get(source, 0) for source, offset in theirs.items())
-    return further and all(theirs.get(source, 0) >= offset for source, offset in ours.items())
-
-
 class Rebuild:
     """An empty store stays closed to workers until `finish`.
 
-    `behind` says that Redis has lost what the checkpoint has. `restored` gives the time of each snapshot written.
+    `behind` says that Redis has lost what the checkpoint has, and `lagging` whose copies are older than its offsets.
+    `restored` gives the time of each snapshot written.
     """
 
-    def __init__(self, database: Database, replace: Collection[str], behind: bool) -> None:
+    def __init__(
+        self, database: Database, replace: Collection[str], behind: bool, lagging: Collection[str] = ()
+    ) -> None:
         self._database, self._keys = database, database.keys
-        self._replace, self._behind = replace, behind
+        self._replace, self._behind, self._lagging = replace, behind, lagging
         self._results = Results(database.settings, relayed=False)
         self._token = database.token()
         self._changed = behind or not database.meta().generation
@@ -89,9 +57,12 @@ class Rebuild:
                         self._keep_replaced(commit, symbol, stored)
                     self._stage(commit, symbol, snapshot)
                     written[symbol] = snapshot
+                if self._has_missed(symbol, stored):
+                    for source, offset in seen_in(snapshot.today).items():
+                        self._rewind[source] = min(offset, self._rewind.get(source, offset))
             # Running workers must know before they meet a state that is ahead of them.
             offsets = self._database.offsets()
-            marks = self._note_seen(written, offsets)
+            marks = replay_marks(written.values(), offsets)
             commit.add_pairs(("HSET", self._keys.offsets), marks)
             rewound = self._stage_rewind(commit, offsets | marks)
             if not written or self._commit(commit):
@@ -205,22 +176,14 @@ class Rebuild:
             return False
         # A portfolio has no offsets of its own, so it goes with the checkpoint's.
         return (
-            _is_ahead(snapshot, stored)
+            is_ahead(snapshot, stored)
             if snapshot.today
             else self._behind and snapshot.version != stored.version
         )
 
-    def _note_seen(self, written: dict[str, Snapshot], offsets: Mapping[str, int]) -> dict[str, int]:
-        """The marks that say how far these symbols have got in each partition."""
-        marks: dict[str, int] = {}
-        for symbol, snapshot in written.items():
-            for source, offset in _seen(snapshot.today).items():
-                mark = replay_field(source)
-                marks[mark] = max(offset, marks.get(mark, 0), offsets.get(mark, 0))
-                # Put back into a store that has moved on, a symbol must hear again what it has missed.
-                if symbol in self._replace or not self._behind:
-                    self._rewind[source] = min(offset, self._rewind.get(source, offset))
-        return marks
+    def _has_missed(self, symbol: str, stored: Stored | None) -> bool:
+        """Whether reading on from the offsets that will stand could leave the symbol without some events."""
+        return symbol in self._replace or (symbol in self._lagging if self._behind else stored is None)
 
     def _stage(self, commit: Commit, symbol: str, snapshot: Snapshot) -> None:
         keys = self._keys

@@ -1,7 +1,8 @@
 """A copy of the state in a compacted topic, so that Redis can be rebuilt when the input has long expired.
 
 States go first and the offsets last, and the offsets are read before the states. So every state in the topic is at
-least as new as the offsets there, and knows which later events it has had already.
+least as new as the offsets there, and knows which later events it has had already. The exceptions, symbols that are
+damaged or set aside, are named beside the offsets.
 """
 
 import asyncio
@@ -15,10 +16,10 @@ from typing import Any
 
 from stream_risk.settings import Settings
 from stream_risk.store.codec import Stored, is_sealed
-from stream_risk.store.database import Database
-from stream_risk.store.rebuild import Snapshot, is_sound
+from stream_risk.store.database import Database, is_replay_field, lagging_field
+from stream_risk.store.snapshots import Snapshot, is_sound
 from stream_risk.stream.restore import has_lost_ground
-from stream_risk.stream.state_topic import StateTopic, is_behind
+from stream_risk.stream.state_topic import StateTopic
 from stream_risk.stream.topics import Record, send_all
 
 _SYMBOLS_AT_ONCE = 50
@@ -70,9 +71,11 @@ class Checkpoint:
         versions = await asyncio.to_thread(database.hash, keys.versions)
         notes = {symbol: note.split(b" ", 2) for symbol, note in saved.items() if note.startswith(place)}
         changed = (symbol for symbol, version in versions.items() if notes.get(symbol, [b""])[-1] != version)
+        lagging = set(await asyncio.to_thread(database.hash, keys.set_aside))
         while symbols := list(islice(changed, _SYMBOLS_AT_ONCE)):
             marks = {symbol: notes[symbol][1] for symbol in symbols if symbol in notes}
             snapshots = await asyncio.to_thread(self._read, symbols, marks)
+            lagging.update(symbol for symbol in symbols if symbol not in snapshots)
             await self._still_sound(generation, offsets)
             await self._send(
                 [topic.record("state" if one.state else "today", s, one) for s, one in snapshots.items()]
@@ -87,6 +90,7 @@ class Checkpoint:
                 [topic.record(kind, symbol, None) for symbol in gone for kind in ("state", "today")]
             )
             await asyncio.to_thread(database.client.hdel, keys.saved, *gone)
+        offsets |= dict.fromkeys(map(lagging_field, lagging), 1)
         (sent,) = await self._send([topic.record("offsets", "", offsets)])
         await asyncio.to_thread(
             database.note_checkpoint, generation, topic_id, sent.partition, sent.offset + 1
@@ -126,7 +130,8 @@ class Checkpoint:
     async def _still_sound(self, generation: bytes, offsets: dict[str, int]) -> None:
         # What a state has said must be in Kafka before the state is, or a restore would never say it.
         await self._drained(self._database.keys.outbox, generation)
-        if is_behind(await asyncio.to_thread(self._database.offsets), offsets):
+        now = await asyncio.to_thread(self._database.offsets)
+        if any(now.get(source, 0) < at for source, at in offsets.items() if not is_replay_field(source)):
             raise _Interrupted
 
     async def _drained(self, stream: str, generation: bytes) -> None:

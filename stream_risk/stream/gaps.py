@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from stream_risk.messages import Alert
 from stream_risk.monitor.journal import alert_id
-from stream_risk.store.database import furthest, replay_field
+from stream_risk.store.database import furthest, replay_field, rewind_field
 
 
 class Gap(NamedTuple):
@@ -43,6 +43,9 @@ def gap_in(
     if stored < first:
         unread = first - max(stored, offsets.get(replay_field(source), 0))
         loss = f"{unread} events of {home} expired before they were read"
+        if unread <= 0:
+            unread = min(first, offsets.get(rewind_field(source), 0)) - stored
+            loss = f"{unread} events of {home} expired before a restored symbol could hear its own among them"
         return Gap(first, end, _alert(source, stored, loss) if unread > 0 else None)
     return None
 

@@ -51,7 +51,7 @@ class Intake:
         self._restoring = asyncio.Lock()
         self._claimed: tuple[set[str], set[str]] | None = None
         self._next_claim = 0.0
-        self._vetted: dict[str, int] = {}
+        self._vetted: dict[str, tuple[int, float]] = {}  # how far, and as of which survey
         self.clock = -math.inf
 
     async def call(self, work: Callable[..., T], *arguments: object) -> T:
@@ -189,14 +189,16 @@ class Intake:
         if source not in stored:
             return bool(earlier_sources(source, stored))
         ahead = furthest(source, stored)
-        return stored[source] < ahead != self._vetted.get(source) and source not in self._pipeline.inboxes
+        if stored[source] >= ahead or source in self._pipeline.inboxes:
+            return False
+        return self._vetted.get(source) != (ahead, self._survey.at)
 
     async def _vet(self, partition: TopicPartition, source: str) -> None:
         """Mostly nothing is lost, and then there is no need to wait for a restore that may be running."""
         offsets = dict(self._pipeline.offsets)
         bounds = await self._survey.bounds(partition, source) if source in offsets else None
         if bounds and not gap_in(source, offsets, *bounds, {}):
-            self._vetted[source] = furthest(source, offsets)
+            self._vetted[source] = furthest(source, offsets), self._survey.at
         else:
             await self._reposition(partition, source)
 

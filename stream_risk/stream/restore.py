@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Collection
 from typing import Any, NamedTuple
 
 from stream_risk.settings import Settings
-from stream_risk.store.database import Database
+from stream_risk.store.database import Database, lagging_field
 from stream_risk.store.rebuild import Rebuild
 from stream_risk.stream.relay import deployment
 from stream_risk.stream.state_topic import StateTopic, is_behind
@@ -14,6 +14,7 @@ from stream_risk.stream.topics import read_all
 
 _LEASE = 8.0
 _SYMBOLS_AT_ONCE = 50
+_LAGGING = lagging_field("")
 
 
 class Restored(NamedTuple):
@@ -63,7 +64,9 @@ async def _restore(settings: Settings, database: Database, replace: Collection[s
     # The offsets are read before the states, as they were written after them.
     offsets = await topic.offsets()
     behind = is_behind(await asyncio.to_thread(database.offsets), offsets)
-    rebuild = await asyncio.to_thread(Rebuild, database, replace, behind)
+    lagging = {field.removeprefix(_LAGGING) for field in offsets if field.startswith(_LAGGING)}
+    offsets = {field: offset for field, offset in offsets.items() if not field.startswith(_LAGGING)}
+    rebuild = await asyncio.to_thread(Rebuild, database, replace, behind, lagging)
     copied: set[str] = set()
     async for snapshots in topic.snapshots(_SYMBOLS_AT_ONCE):
         copied.update(snapshots)

@@ -9,7 +9,7 @@ from stream_risk.errors import ServiceError
 from stream_risk.settings import Settings
 from stream_risk.store.codec import Unreadable, seal, unseal
 from stream_risk.store.database import is_replay_field, rewind_field
-from stream_risk.store.rebuild import Snapshot
+from stream_risk.store.snapshots import Snapshot
 from stream_risk.stream.relay import deployment
 from stream_risk.stream.topics import Record, read_all
 

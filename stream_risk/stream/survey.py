@@ -15,6 +15,7 @@ from stream_risk.stream.topics import create_topics
 
 _RECREATE_AFTER = 10.0  # whoever deleted a topic may be about to create it their own way
 _PATIENCE = 5.0
+_NEVER = -math.inf, 0  # a time, and where the partition ended then
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +42,7 @@ class Survey:
         self.last_ends: dict[str, int] = {}  # of topics that have gone, too
         self.at = 0.0
         self._awaited: dict[str, tuple[float, int]] = {}
-        self._clocks: dict[str, float] = {}
+        self._clocks: dict[str, tuple[float, int]] = {}
 
     def source(self, partition: TopicPartition) -> str | None:
         """The name under which the partition's offset is stored. A re-created topic has a new one."""
@@ -97,12 +98,16 @@ class Survey:
         """For each partition number, a time such that all that was sent before it, on any topic, is committed."""
         clocks: dict[int, float] = {}
         for partition, source in self.sources(assigned).items():
+            offset = offsets.get(source, 0)
+            if offset < self._clocks.get(source, _NEVER)[1]:
+                del self._clocks[source]  # a restore has set the partition back
             if source in self.ends:
-                for asked, end in (self._awaited.pop(source, (-math.inf, 0)), (self.at, self.ends[source])):
-                    if offsets.get(source, 0) < end:
+                for asked, end in (self._awaited.pop(source, _NEVER), (self.at, self.ends[source])):
+                    end = min(end, self.ends[source])  # Kafka may have lost what was awaited
+                    if offset < end:
                         self._awaited[source] = asked, end
                         break
-                    self._clocks[source] = max(asked, self._clocks.get(source, -math.inf))
-            clock = self._clocks.get(source, -math.inf)
+                    self._clocks[source] = max((asked, end), self._clocks.get(source, _NEVER))
+            clock = self._clocks.get(source, _NEVER)[0]
             clocks[partition.partition] = min(clock, clocks.get(partition.partition, math.inf))
         return clocks

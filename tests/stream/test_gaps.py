@@ -1,6 +1,7 @@
 """What a worker concludes when Kafka has nothing at its offset, however long it was held up while finding out."""
 
 import asyncio
+import math
 
 import pytest
 from aiokafka import TopicPartition
@@ -15,6 +16,7 @@ from stream_risk.stream.intake import Intake
 from stream_risk.stream.jobs import Jobs
 from stream_risk.stream.pipeline import Pipeline
 from stream_risk.stream.survey import Survey
+from stream_risk.stream.topic_ids import Layout
 from stream_risk.stream.transport import Poll
 from tests.support.market import walk
 from tests.support.services import wait_until
@@ -134,6 +136,72 @@ def test_a_worker_that_takes_over_checks_that_kafka_has_what_was_read_ahead(desk
     desk.settle()
     assert len(desk.alerts("stale")) == alerts and desk.offsets()[mark(source)] == 12
     assert desk.var("Y")["observations"] == 1
+
+
+def test_an_end_that_falls_after_it_was_checked_is_checked_again(desk):
+    desk.workers[0].stop()
+    desk.send(walk(2, "Y"))
+    settings, partition, (source,) = desk.settings, TopicPartition(desk.topic, 0), desk.ends()
+    desk.redis.hset(desk.keys.offsets, rewind_field(source), 12)
+
+    class Shortened(HeldUp):
+        """One broker cannot be made to lose an end."""
+
+        lost = 0
+
+        async def end_offsets(self, partitions):
+            return {tp: end - self.lost for tp, end in (await super().end_offsets(partitions)).items()}
+
+    async def run():
+        async with kafka.started(kafka.new_reader(settings.kafka)) as real:
+            board, reader = Board(settings), Shortened(real, False)
+            survey = Survey(settings.kafka, reader)
+            pipeline = Pipeline(settings, Database(settings.redis), board, True, lambda *said: None)
+            intake = Intake(settings, pipeline, survey, Jobs(settings, board, {}))
+            intake.assigned({partition})
+            for reader.lost in (0, 1):
+                await survey.update({partition})
+                await intake.tend()
+                await intake.take(Poll(intake.wanted()))
+                assert board.gaps == reader.lost
+
+    asyncio.run(run())
+    assert "back from offset 12 to 11" in desk.alerts("stale")[0]["message"]
+
+
+def test_a_partitions_clock_holds_only_while_all_before_it_is_committed():
+    partition, survey = TopicPartition("t", 0), Survey(None, None)
+    survey.layouts = {"t": Layout("id", 1)}
+
+    def clock(at, end, offset):
+        survey.at, survey.ends = at, {"t:0@id": end}
+        return survey.caught_up({partition}, {"t:0@id": offset})[0]
+
+    assert clock(1, end=100, offset=100) == 1
+    assert clock(2, end=100, offset=50) == -math.inf  # set back by a restore
+    assert clock(3, end=120, offset=100) == 2
+    assert clock(4, end=110, offset=110) == 4  # Kafka lost the end that was awaited
+
+
+def test_a_checkpoint_stops_when_redis_falls_back_into_a_rewind(desk):
+    desk.workers[0].stop()
+    database, (source,) = Database(desk.settings.redis), desk.ends()
+    offsets, sent = database.offsets(), []
+    checkpoint = Checkpoint(desk.settings, database, None)
+    desk.redis.delete(desk.keys.saved, desk.keys.outbox, desk.keys.lease("checkpoint"))
+    read = checkpoint._read
+
+    def fallen(*wanted):
+        desk.redis.hset(desk.keys.offsets, mapping={source: 5, rewind_field(source): offsets[source]})
+        sent.append("read")
+        return read(*wanted)
+
+    async def send(records):
+        pytest.fail("an older state was saved under a later offset")
+
+    checkpoint._read, checkpoint._send = fallen, send
+    asyncio.run(checkpoint.save(""))
+    assert sent == ["read"]
 
 
 def test_events_deleted_unread_with_their_topic_are_counted(desk):

@@ -3,6 +3,7 @@
 import asyncio
 import json
 
+import pytest
 from aiokafka import TopicPartition
 from aiokafka.admin import RecordsToDelete
 
@@ -110,6 +111,42 @@ def test_a_damaged_symbol_is_put_back_and_hears_what_it_missed(deploy):
     assert desk.redis.hget(desk.keys.replaced("X"), "rows") == b"damaged" and not desk.redis.exists(
         desk.keys.set_aside
     )
+
+
+def missing_a_close(deploy):
+    """X is set aside when Monday's close comes, and a checkpoint has passed that close. Also Redis from before."""
+    desk = deploy(kafka_partitions=1)
+    worker = desk.worker()
+    desk.send(walk(260))
+    checkpointed(desk)
+    worker.stop()
+    old = {key: desk.redis.dump(key) for key in desk.redis.scan_iter() if b":lease:" not in key}
+    desk.redis.set(desk.keys.rows("X"), b"damaged")
+    desk.worker()
+    desk.send([close(MONDAY, 90)])
+    checkpointed(desk)
+    return desk, old
+
+
+@pytest.mark.parametrize("emptied", [True, False])
+def test_a_symbol_that_was_set_aside_when_redis_was_lost_hears_what_it_missed(deploy, emptied):
+    desk, old = missing_a_close(deploy)
+    desk.workers[-1].stop()
+    desk.redis.flushall()
+    for key, value in () if emptied else old.items():
+        desk.redis.restore(key, 0, value)
+    desk.worker()
+    desk.settle()
+    assert (desk.var("X")["as_of"], desk.var("X")["price"]) == (MONDAY, 90)
+
+
+def test_it_is_reported_when_what_a_restored_symbol_missed_has_expired(deploy):
+    desk, _ = missing_a_close(deploy)
+    expire_input(desk)
+    desk.command("restore", "X")
+    desk.settle()
+    said = [alert["message"] for alert in desk.alerts("stale") if alert["symbol"] == f"{desk.topic}:0"]
+    assert len(said) == 1 and "expired before a restored symbol" in said[0]
 
 
 def test_input_that_expired_unread_is_reported_and_the_stream_goes_on(deploy):
