@@ -23,6 +23,9 @@ from stream_risk.stream.state_topic import StateTopic
 from stream_risk.stream.topics import Record, send_all
 
 _SYMBOLS_AT_ONCE = 50
+_WINDOWS_AT_ONCE = 5
+_REST = 2.0  # times as long as the work took
+_LONGEST_REST = 0.05
 _LEASE = 10.0
 _PATIENCE = 30.0
 
@@ -39,6 +42,7 @@ class Checkpoint:
         self._topic = StateTopic(settings)
         self._saved: tuple[int, str] | None = None
         self._commits = -1
+        self._busy = False
         self._finished, self._took = time.monotonic(), 0.0
 
     async def when_due(self, topic_id: str) -> None:
@@ -47,10 +51,11 @@ class Checkpoint:
         paused, self._commits = commits == self._commits, commits
         rest = min(self._settings.worker.checkpoint_every, 10 * self._took if paused else math.inf)
         if (commits, topic_id) != self._saved and time.monotonic() - self._finished >= rest:
-            await self.save(topic_id)
+            await self.save(topic_id, busy=not paused)
 
-    async def save(self, topic_id: str) -> None:
-        started = time.monotonic()
+    async def save(self, topic_id: str, busy: bool = False) -> None:
+        """Beside a `busy` stream, windows are copied a few at a time with rests, or alerts would wait behind them."""
+        started, self._busy = time.monotonic(), busy
         with suppress(_Interrupted):
             await self._save(topic_id)
             self._finished = time.monotonic()
@@ -77,9 +82,11 @@ class Checkpoint:
             snapshots = await asyncio.to_thread(self._read, symbols, marks)
             lagging.update(symbol for symbol in symbols if symbol not in snapshots)
             await self._still_sound(generation, offsets)
-            await self._send(
-                [topic.record("state" if one.state else "today", s, one) for s, one in snapshots.items()]
-            )
+            await self._send([topic.record("today", s, one) for s, one in snapshots.items() if not one.state])
+            for some in self._in_parts([symbol for symbol, one in snapshots.items() if one.state]):
+                started = time.monotonic()
+                await self._send([topic.record("state", symbol, snapshots[symbol]) for symbol in some])
+                await asyncio.sleep(self._rest(started))
             if new := {
                 symbol: b" ".join((place, one.mark, one.version)) for symbol, one in snapshots.items()
             }:
@@ -99,12 +106,23 @@ class Checkpoint:
 
     def _read(self, symbols: list[str], marks: dict[str, bytes]) -> dict[str, Snapshot]:
         """Where only ticks have come since the last copy, the window need not be sent again."""
-        light = {
+        snapshots = {
             symbol: snapshot
             for symbol, snapshot in self._snapshots(list(marks), whole=False).items()
             if snapshot.today and snapshot.mark == marks[symbol]
         }
-        return light | self._snapshots([symbol for symbol in symbols if symbol not in light], whole=True)
+        for some in self._in_parts([symbol for symbol in symbols if symbol not in snapshots]):
+            started = time.monotonic()
+            snapshots |= self._snapshots(some, whole=True)
+            time.sleep(self._rest(started))
+        return snapshots
+
+    def _in_parts(self, symbols: list[str]) -> list[list[str]]:
+        size = _WINDOWS_AT_ONCE if self._busy else _SYMBOLS_AT_ONCE
+        return [symbols[start : start + size] for start in range(0, len(symbols), size)]
+
+    def _rest(self, started: float) -> float:
+        return min(_LONGEST_REST, _REST * (time.monotonic() - started)) if self._busy else 0.0
 
     def _snapshots(self, symbols: list[str], whole: bool) -> dict[str, Snapshot]:
         keys, snapshots = self._database.keys, {}

@@ -29,6 +29,34 @@ def checkpointed(desk):
     wait_until(lambda: not is_behind(asyncio.run(StateTopic(desk.settings).offsets()), desk.ends()))
 
 
+async def checkpoint(settings, busy=False):
+    async with (
+        kafka.started(kafka.new_reader(settings.kafka)) as reader,
+        kafka.started(kafka.new_producer(settings.kafka)) as producer,
+    ):
+        (layout,) = (await describe_topics(reader, [settings.kafka.state_topic])).values()
+        await Checkpoint(settings, Database(settings.redis), producer).save(layout.id, busy)
+
+
+def test_a_checkpoint_that_gives_way_to_the_stream_saves_every_symbol(deploy):
+    desk, symbols = deploy(kafka_partitions=1), [f"S{number}" for number in range(63)]
+    worker = desk.worker()
+    desk.send([event for symbol in symbols for event in walk(3, symbol)])
+    checkpointed(desk)
+    desk.redis.set(desk.keys.lease("checkpoint"), "another worker")
+    desk.send([tick(f"{MONDAY}T10:00Z", 100.1, symbol) for symbol in symbols])
+    desk.send([close(MONDAY, 100.2, symbol) for symbol in symbols[::2]])
+    desk.settle()
+    worker.kill()
+    desk.redis.delete(desk.keys.lease("checkpoint"))
+    asyncio.run(checkpoint(desk.settings, busy=True))
+    before = [(desk.var(symbol), desk.live(symbol)) for symbol in symbols]
+    desk.redis.flushall()
+    desk.command("restore")
+    assert [(desk.var(symbol), desk.live(symbol)) for symbol in symbols] == before
+    assert {live["price"] for _, live in before} == {100.1, 100.2}
+
+
 def test_restore_rebuilds_an_empty_redis_after_the_input_has_expired(deploy):
     desk = deploy(kafka_partitions=1)
     worker = desk.worker()
@@ -69,17 +97,9 @@ def test_no_alert_stands_twice_when_redis_is_lost_again_before_the_workers_have_
     worker.kill()
     before = desk.alerts()
 
-    async def checkpoint():
-        async with (
-            kafka.started(kafka.new_reader(settings.kafka)) as reader,
-            kafka.started(kafka.new_producer(settings.kafka)) as producer,
-        ):
-            (layout,) = (await describe_topics(reader, [settings.kafka.state_topic])).values()
-            await Checkpoint(settings, Database(settings.redis), producer).save(layout.id)
-
     desk.redis.flushall()
     desk.command("restore")
-    asyncio.run(checkpoint())  # of a state from before Monday's alerts, at a time after them
+    asyncio.run(checkpoint(settings))  # of a state from before Monday's alerts, at a time after them
     desk.redis.flushall()
     desk.command("restore")
     assert desk.var("X")["for_date"] == MONDAY and desk.alerts() == before
