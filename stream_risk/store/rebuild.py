@@ -183,7 +183,11 @@ class Rebuild:
 
     def _has_missed(self, symbol: str, stored: Stored | None) -> bool:
         """Whether reading on from the offsets that will stand could leave the symbol without some events."""
-        return symbol in self._replace or (symbol in self._lagging if self._behind else stored is None)
+        if symbol in self._replace:
+            return True
+        if not self._behind:
+            return stored is None
+        return symbol in self._lagging and (stored is None or is_sound(stored))  # damage stays set aside
 
     def _stage(self, commit: Commit, symbol: str, snapshot: Snapshot) -> None:
         keys = self._keys

@@ -42,7 +42,7 @@ class Checkpoint:
         self._topic = StateTopic(settings)
         self._saved: tuple[int, str] | None = None
         self._commits = -1
-        self._busy = False
+        self._busy, self._rested = False, 0.0
         self._finished, self._took = time.monotonic(), 0.0
 
     async def when_due(self, topic_id: str) -> None:
@@ -55,11 +55,11 @@ class Checkpoint:
 
     async def save(self, topic_id: str, busy: bool = False) -> None:
         """Beside a `busy` stream, windows are copied a few at a time with rests, or alerts would wait behind them."""
-        started, self._busy = time.monotonic(), busy
+        started, self._busy, self._rested = time.monotonic(), busy, 0.0
         with suppress(_Interrupted):
             await self._save(topic_id)
             self._finished = time.monotonic()
-            self._took = self._finished - started
+            self._took = self._finished - started - self._rested
 
     async def _save(self, topic_id: str) -> None:
         database, keys, topic = self._database, self._database.keys, self._topic
@@ -85,6 +85,7 @@ class Checkpoint:
             await self._send([topic.record("today", s, one) for s, one in snapshots.items() if not one.state])
             for some in self._in_parts([symbol for symbol, one in snapshots.items() if one.state]):
                 started = time.monotonic()
+                await asyncio.to_thread(self._check, generation)
                 await self._send([topic.record("state", symbol, snapshots[symbol]) for symbol in some])
                 await asyncio.sleep(self._rest(started))
             if new := {
@@ -122,7 +123,9 @@ class Checkpoint:
         return [symbols[start : start + size] for start in range(0, len(symbols), size)]
 
     def _rest(self, started: float) -> float:
-        return min(_LONGEST_REST, _REST * (time.monotonic() - started)) if self._busy else 0.0
+        rest = min(_LONGEST_REST, _REST * (time.monotonic() - started)) if self._busy else 0.0
+        self._rested += rest
+        return rest
 
     def _snapshots(self, symbols: list[str], whole: bool) -> dict[str, Snapshot]:
         keys, snapshots = self._database.keys, {}

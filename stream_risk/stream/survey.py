@@ -97,13 +97,14 @@ class Survey:
     def caught_up(self, assigned: set[TopicPartition], offsets: Mapping[str, int]) -> dict[int, float]:
         """For each partition number, a time such that all that was sent before it, on any topic, is committed."""
         clocks: dict[int, float] = {}
+        at, ends = self.at, self.ends  # the event loop may replace them meanwhile
         for partition, source in self.sources(assigned).items():
             offset = offsets.get(source, 0)
             if offset < self._clocks.get(source, _NEVER)[1]:
                 del self._clocks[source]  # a restore has set the partition back
-            if source in self.ends:
-                for asked, end in (self._awaited.pop(source, _NEVER), (self.at, self.ends[source])):
-                    end = min(end, self.ends[source])  # Kafka may have lost what was awaited
+            if source in ends:
+                for asked, end in (self._awaited.pop(source, _NEVER), (at, ends[source])):
+                    end = min(end, ends[source])  # Kafka may have lost what was awaited
                     if offset < end:
                         self._awaited[source] = asked, end
                         break

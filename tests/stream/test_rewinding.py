@@ -89,6 +89,17 @@ def test_a_rewind_sets_no_position_again(redis_server):
     assert partition.worker.board.events["position"] == 3
 
 
+def test_no_partition_is_set_back_for_a_symbol_that_stays_set_aside(redis_server):
+    partition = Partition(redis_server)
+    copy = partition.snapshots("X")
+    partition.damage("X")
+    partition.send(close(MONDAY, 90))
+    rebuild = Rebuild(partition.database, [], True, lagging=["X"])
+    rebuild.states(copy)
+    rebuild.finish({"t:0": START + 5})
+    assert partition.database.offsets()["t:0"] == START + 5
+
+
 def test_a_rewind_after_a_lost_end_repeats_nothing_and_hides_nothing(redis_server):
     partition = Partition(redis_server)
     worker, saved = partition.worker, partition.snapshots("X")
