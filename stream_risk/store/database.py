@@ -93,6 +93,12 @@ class Database:
         """Open the store for writing, and make every writer read it again."""
         commit.add("HSET", self.keys.meta, "format", FORMAT, "generation", self.token())
 
+    def stage_count_from_clock(self, commit: Commit) -> None:
+        """Move the count of commits past any that Redis lost, or a snapshot from before the loss would not seem old."""
+        seconds, micros = self.client.time()
+        behind = seconds * 1_000_000 + micros - self.meta().commits
+        commit.add("HINCRBY", self.keys.meta, "commits", max(0, behind))
+
     def open(self) -> None:
         """Open an empty store where there is no Kafka to restore it from."""
         commit = self.fenced(b"")

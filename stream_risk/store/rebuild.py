@@ -133,6 +133,7 @@ class Rebuild:
             commit.expect(key, {source: stored.get(source, "") for source in offsets})
             commit.add_pairs(("HSET", key), offsets)
             database.stage_generation(commit)
+            database.stage_count_from_clock(commit)
             if self._commit(commit):
                 return
 

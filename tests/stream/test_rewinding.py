@@ -8,6 +8,7 @@ from stream_risk.store.database import Database
 from stream_risk.store.rebuild import Rebuild
 from stream_risk.stream.checkpoint import Checkpoint
 from stream_risk.stream.gaps import gap_in
+from stream_risk.stream.pipeline import StoreLost
 from stream_risk.stream.state_topic import is_behind
 from tests.stream.test_hurrying import OPEN, START, SYMBOLS, drain, seeded
 from tests.stream.test_pipeline import MONDAY, Process
@@ -160,6 +161,34 @@ def test_an_old_redis_takes_the_rewind_of_the_checkpoint_with_its_portfolios(red
     partition.worker = Process(redis_server, BOOK)
     partition.send(POSITION | {"quantity": 20})
     assert partition.worker.board.events["position"] == 1
+
+
+@pytest.mark.parametrize("first_loss", ["emptied", "older"])
+def test_a_snapshot_from_before_an_earlier_loss_is_seen_to_be_old(redis_server, first_loss):
+    partition = Partition(redis_server)
+    client = partition.database.client
+
+    def dump():
+        return {key: client.dump(key) for key in client.scan_iter()}
+
+    def load(keys):
+        client.flushall()
+        for key, value in keys.items():
+            client.restore(key, 0, value)
+
+    older = dump()
+    for second in range(1, 30):  # more commits than the restored store will have had
+        partition.send(tick(OPEN + second, 100.01))
+    old = dump()
+    copy, saved = partition.snapshots(SYMBOLS), partition.database.offsets()
+    load({} if first_loss == "emptied" else older)
+    partition.restore(copy, saved)
+    partition.worker = Process(redis_server)
+    partition.send(close(MONDAY, 90))
+
+    load(old)
+    with pytest.raises(StoreLost):
+        partition.worker.pipeline.sync()
 
 
 def test_a_restore_in_several_commits_repeats_nothing(redis_server):
