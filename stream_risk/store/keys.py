@@ -18,6 +18,7 @@ class Keys:
         self.outbox = f"{prefix}:outbox"  # stream of what has yet to reach Kafka
         self.members = f"{prefix}:members"  # stream of what portfolios have yet to hear
         self.saved = f"{prefix}:saved"  # hash: symbol -> what the state topic holds of it
+        self.unfinished = f"{prefix}:unfinished"  # hash: restored symbols whose past is yet to be put back
         self.put_back = f"{prefix}:put-back"  # hash that expires: the ids of alerts that a restore put back
 
     def var(self, symbol: str) -> str:

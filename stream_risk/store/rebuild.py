@@ -42,7 +42,8 @@ class Rebuild:
         self._changed = behind or not database.meta().generation
         database.client.hset(self._keys.meta, "restoring", self._token)
         self._rewind: dict[str, int] = {}
-        self.restored: dict[str, int] = {}
+        # An attempt that was cut short may have written states, but not their forecasts and alerts.
+        self.restored = {symbol: int(taken) for symbol, taken in database.hash(self._keys.unfinished).items()}
 
     def states(self, snapshots: dict[str, Snapshot]) -> None:
         """Write the snapshots that Redis lacks or has older, and those that are to be replaced."""
@@ -64,11 +65,13 @@ class Rebuild:
             offsets = self._database.offsets()
             marks = replay_marks(written.values(), offsets)
             commit.add_pairs(("HSET", self._keys.offsets), marks)
+            taken = {symbol: snapshot.taken for symbol, snapshot in written.items()}
+            commit.add_pairs(("HSET", self._keys.unfinished), taken)
             rewound = self._stage_rewind(commit, offsets | marks)
             if not written or self._commit(commit):
                 if rewound:
                     self._rewind.clear()
-                self.restored |= {symbol: snapshot.taken for symbol, snapshot in written.items()}
+                self.restored |= taken
                 return
 
     def clear(self, symbols: Sequence[str]) -> list[str]:
@@ -134,6 +137,7 @@ class Rebuild:
             commit.add_pairs(("HSET", key), offsets)
             database.stage_generation(commit)
             database.stage_count_from_clock(commit)
+            commit.add("DEL", self._keys.unfinished)
             if self._commit(commit):
                 return
 
@@ -246,7 +250,7 @@ def stage_removal(commit: Commit, database: Database, symbol: str) -> None:
         "DEL",
         *(key(symbol) for key in (keys.state, keys.rows, keys.archive, keys.var, keys.live, keys.history)),
     )
-    for key in (keys.versions, keys.today, keys.set_aside):
+    for key in (keys.versions, keys.today, keys.set_aside, keys.unfinished):
         commit.add("HDEL", key, symbol)
     commit.add("ZREM", keys.symbols, symbol)
     commit.add("HINCRBY", keys.meta, "moves", 1)

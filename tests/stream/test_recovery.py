@@ -8,6 +8,7 @@ from aiokafka import TopicPartition
 from aiokafka.admin import RecordsToDelete
 
 from stream_risk.store.database import Database
+from stream_risk.store.rebuild import Rebuild
 from stream_risk.stream import kafka
 from stream_risk.stream.checkpoint import Checkpoint
 from stream_risk.stream.health import Health
@@ -84,6 +85,28 @@ def test_restore_rebuilds_an_empty_redis_after_the_input_has_expired(deploy):
     desk.send([close(TUESDAY, 89)])
     desk.settle()
     assert desk.var("X")["observations"] == 261 and worker.metric("input_gaps_total") == 0
+
+
+def test_a_restore_that_was_cut_short_is_finished_with_history_and_alerts(deploy):
+    desk = deploy(kafka_partitions=1)
+    worker, database = desk.worker(), Database(desk.settings.redis)
+    desk.send([*walk(260), close(MONDAY, 90)])
+    checkpointed(desk)
+    worker.stop()
+
+    def held():
+        return [entry["forecast"] for entry in desk.history("X") if entry["forecast"]], desk.alerts()
+
+    async def states_only():
+        async for snapshots in StateTopic(desk.settings).snapshots(50):
+            Rebuild(database, [], True).states(snapshots)
+
+    before = held()
+    desk.redis.flushall()
+    asyncio.run(states_only())
+    desk.command("restore")
+    assert held() == before and all(before)
+    assert "restored 0 symbols" in desk.command("restore").stdout
 
 
 def test_no_alert_stands_twice_when_redis_is_lost_again_before_the_workers_have_caught_up(deploy):
