@@ -46,6 +46,15 @@ class Partition:
             "t:0", pipeline.offsets, gap_in("t:0", pipeline.offsets, 0, len(self.events), {})
         )
 
+    def dump(self):
+        client = self.database.client
+        return {key: client.dump(key) for key in client.scan_iter()}
+
+    def load(self, dumped):
+        self.database.client.flushall()
+        for key, value in dumped.items():
+            self.database.client.restore(key, 0, value)
+
     def snapshots(self, symbols):
         return Checkpoint(self.worker.pipeline.monitor.settings, self.database, None)._snapshots(
             list(symbols), True
@@ -144,19 +153,17 @@ def test_a_second_restore_does_not_take_a_rewind_for_a_loss(redis_server):
 
 def test_an_old_redis_takes_the_rewind_of_the_checkpoint_with_its_portfolios(redis_server):
     partition = Partition(redis_server, BOOK)
-    client, copy = partition.database.client, partition.snapshots("X")
+    copy = partition.snapshots("X")
     partition.send(tick(OPEN + 1, 100.01, "W"))
     partition.put_back(copy)
-    old = {key: client.dump(key) for key in client.scan_iter()}
+    old = partition.dump()
     partition.send(tick(OPEN + 2, 100.02))
     copy = partition.snapshots("X")
     partition.send(POSITION | {"quantity": 1000}, POSITION | {"quantity": 10})
     partition.put_back(copy)
     copy, saved = partition.snapshots("WXYZP"), partition.database.offsets()
 
-    client.flushall()
-    for key, value in old.items():
-        client.restore(key, 0, value)
+    partition.load(old)
     partition.restore(copy, saved)
     partition.worker = Process(redis_server, BOOK)
     partition.send(POSITION | {"quantity": 20})
@@ -166,27 +173,17 @@ def test_an_old_redis_takes_the_rewind_of_the_checkpoint_with_its_portfolios(red
 @pytest.mark.parametrize("first_loss", ["emptied", "older"])
 def test_a_snapshot_from_before_an_earlier_loss_is_seen_to_be_old(redis_server, first_loss):
     partition = Partition(redis_server)
-    client = partition.database.client
-
-    def dump():
-        return {key: client.dump(key) for key in client.scan_iter()}
-
-    def load(keys):
-        client.flushall()
-        for key, value in keys.items():
-            client.restore(key, 0, value)
-
-    older = dump()
+    older = partition.dump()
     for second in range(1, 30):  # more commits than the restored store will have had
         partition.send(tick(OPEN + second, 100.01))
-    old = dump()
+    old = partition.dump()
     copy, saved = partition.snapshots(SYMBOLS), partition.database.offsets()
-    load({} if first_loss == "emptied" else older)
+    partition.load({} if first_loss == "emptied" else older)
     partition.restore(copy, saved)
     partition.worker = Process(redis_server)
     partition.send(close(MONDAY, 90))
 
-    load(old)
+    partition.load(old)
     with pytest.raises(StoreLost):
         partition.worker.pipeline.sync()
 
